@@ -12,6 +12,7 @@ import pytest
 from keras import ops
 from sionna.phy import config
 
+import sionna_diffusion as sd
 from tests.helpers import ON_TORCH, PUBLIC_MODULES, Compiled, as_array, as_tensor, gradients, merged
 from tests.layer_cases import CASES, built
 
@@ -293,3 +294,24 @@ def test_every_layer_loads_in_a_new_process(tmp_path):
         loaded = np.load(tmp_path / f"{name}.npy")
         assert loaded.dtype == output.dtype
         np.testing.assert_allclose(loaded, output, rtol=1e-5, atol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("make", "method"),
+    [
+        (lambda: sd.CDDMEqualizer(4), "fit_source"),
+        (lambda: sd.diffusion.MLPDenoiser(), "fit_source"),
+        (
+            lambda: sd.DiffusionRefiner(sd.PolarSOMP(sd.HybridCombiner(16, 4, 4), 28e9)),
+            "fit_channels",
+        ),
+        (lambda: sd.ImageLink(num_channels=4), "fit_images"),
+        (lambda: sd.ImageLink(num_channels=4).with_equalizer(), "fit_stages"),
+    ],
+)
+def test_a_wrong_training_option_is_named_before_any_work(make, method):
+    fit, images = getattr(make(), method), np.zeros((1, 32, 32, 3))
+    with pytest.raises(ValueError, match="no option 'chekpoint'"):
+        fit(images, chekpoint="run.npz")
+    with pytest.raises(ValueError, match="learning_rate is -1"):
+        fit(images, learning_rate=-1)

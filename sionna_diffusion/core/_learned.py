@@ -13,7 +13,7 @@ import numpy as np
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._layer import Block
 from sionna_diffusion.core._pretrained import pretrained_path
-from sionna_diffusion.core._tensors import to_numpy
+from sionna_diffusion.core._tensors import nonzero, to_numpy
 from sionna_diffusion.core._types import Tensor
 
 _TOLERANCE_DB = 0.5
@@ -78,6 +78,10 @@ class LearnedBlock(Block):
     def _record_training(self, power: float, snr_db: tuple[float, float]) -> None:
         self._training_record.assign(np.array([power, *snr_db], np.float32))
         self._read_training_record()
+
+    def _learned_power(self) -> Tensor:
+        """The signal power seen in training, or 1 before it."""
+        return nonzero(keras.ops.cast(self._training_record[0], self._rdtype))
 
     def _read_training_record(self) -> None:
         # A Python copy, because a call that is being compiled cannot read weights.

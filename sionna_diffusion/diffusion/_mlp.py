@@ -12,8 +12,8 @@ from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import safe_sqrt
-from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.diffusion._training import train
+from sionna_diffusion.core._types import History, Tensor
+from sionna_diffusion.diffusion._training import check_training, train
 
 _NUM_KNOTS = 16
 
@@ -133,12 +133,13 @@ class MLPDenoiser(LearnedBlock):
         batch_size: int = 1024,
         learning_rate: float = 5e-3,
         **options: Any,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Learns the source of the clean real ``samples`` ``[..., num_features]`` anew.
 
         ``snr_db`` is the range of the samples' mean square over ``sigma^2``. The other arguments
         and the result are those of `DiffusionReceiver.fit_source`.
         """
+        check_training(num_steps, learning_rate, options)
         data = check_data("samples", samples)
         if np.iscomplexobj(data) or data.shape[-1:] != (self.num_features,):
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_integer, check_positive
 from sionna_diffusion.core._random import draw_seed
-from sionna_diffusion.core._types import PathLike, Tensor
+from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._checkpoint import Checkpoint, TrainingState
 
 Batch = tuple[np.ndarray, ...]
@@ -60,6 +60,7 @@ class _Supervisor(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self._state.step += 1
+        self._progress.update()
         if self._state.step >= self._num_steps:
             self.model.stop_training = True
 
@@ -74,7 +75,6 @@ class _Supervisor(keras.callbacks.Callback):
         if self._checkpoint is not None:
             self._checkpoint.save(self._state)
         self._progress.set_postfix(loss=f"{loss:.4f}", refresh=False)
-        self._progress.update(self._state.step - self._progress.n)
 
     def keep_if_best(self) -> None:
         """Remembers the current weights if none did better on the validation data."""
@@ -85,6 +85,17 @@ class _Supervisor(keras.callbacks.Callback):
         if loss < self._state.best_loss:
             self._state.best_loss = loss
             self._state.best_weights = [v.numpy() for v in self.model.trainable_variables]
+
+
+def check_training(num_steps: int, learning_rate: float, options: Collection[str] = ()) -> None:
+    """Refuses now what `train` would refuse only after the data are prepared."""
+    check_integer("num_steps", num_steps)
+    check_positive("learning_rate", learning_rate)
+    if unknown := sorted(set(options) - set(train.__kwdefaults__ or ())):
+        raise ValueError(
+            f"There is no option {unknown[0]!r}. Beside the arguments that it names, this method "
+            "takes checkpoint, callbacks and verbose."
+        )
 
 
 def train(
@@ -100,7 +111,7 @@ def train(
     checkpoint: PathLike | None = None,
     callbacks: Sequence[keras.callbacks.Callback] = (),
     verbose: bool = True,
-) -> dict[str, list[float]]:
+) -> History:
     """Minimises ``loss(*draw_batch(rng))`` over ``layer``'s weights, and keeps their average.
 
     ``task`` holds the settings that a resumed run must share with the first. The

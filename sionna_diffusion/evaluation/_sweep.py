@@ -12,7 +12,8 @@ from tqdm.auto import tqdm
 from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._random import preserved_generators
 from sionna_diffusion.core._types import PathLike
-from sionna_diffusion.evaluation._cluster import Dispatcher, connected
+from sionna_diffusion.evaluation._cluster import connected
+from sionna_diffusion.evaluation._dispatcher import Dispatcher
 from sionna_diffusion.evaluation._identity import identity
 from sionna_diffusion.evaluation._links import Link, as_factory
 from sionna_diffusion.evaluation._points import Settings, expand_grid, link_parameters, point_key

@@ -21,7 +21,7 @@ from sionna_diffusion.experiments._error_rates import (
     error_rate_summary,
 )
 from sionna_diffusion.experiments._links import CodedLink, FittedDemapper, training_budget
-from sionna_diffusion.experiments._report import FITTED, IDEAL, OURS, Report
+from sionna_diffusion.experiments._report import FITTED, IDEAL, OURS, Report, as_text
 from sionna_diffusion.experiments._sources import draw_symbols
 from sionna_diffusion.hardware import MemoryPolynomialAmplifier, RappAmplifier
 from sionna_diffusion.readers import read_amplifier
@@ -123,11 +123,13 @@ def run(full: bool, data: Path | None = None) -> Report:
         IDEAL: (AWGN(), Demapper("app", "qam", 8)),
     }
     links = {name: CodedLink(*setup, 8, k=2500, n=3000) for name, setup in setups.items()}
-    table = error_rate_curves(links, np.arange(13.5, 24.01, 0.25), full, max_examples=1000)
+    table = error_rate_curves(
+        links, np.arange(13.5, 24.01, 0.25), full, max_examples=1000, is_slow=True
+    )
 
     source = "simulated measurements" if data is None else "the measurements"
     title = f"256-QAM, 5G LDPC rate 5/6, through the amplifier fitted to {source}"
-    fits = quality.to_string(index=False, float_format="{:.2f}".format)
+    fits = as_text(quality)
     summary = f"Amplifier fitted to {source}:\n{fits}\n\n{error_rate_summary(table, OURS, FITTED)}"
     tables = {"amplifier_fit": quality, "amplifier": table}
     return Report(summary, tables, {"amplifier": error_rate_figure(table, title, (IDEAL,))})

@@ -60,10 +60,8 @@ def _million_packets() -> None:
 def rows() -> Iterator[Row]:
     """Speed and agreement against Sionna's blocks, and memory."""
     modulator, clipper, x = waveform.PassbandModulator(), waveform.Clipper(2), qam_packets(4)(200)
-    demodulator, reference = (
-        waveform.PassbandDemodulator(modulator),
-        SionnaChain(modulator, clipper),
-    )
+    demodulator = waveform.PassbandDemodulator(modulator)
+    reference = SionnaChain(modulator, clipper)
 
     def ours(x: Tensor) -> Tensor:
         return demodulator(clipper(modulator(x)))

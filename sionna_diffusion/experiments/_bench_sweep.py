@@ -19,7 +19,6 @@ from sionna_diffusion.experiments._timing import Row, memory, seconds, speed_row
 
 _EBNO_DB = [0.0, 1.0, 2.0, 3.0]
 _BATCH_SIZE = 50
-_MODE = "xla" if "xla" in backend.MODES else "graph"
 
 
 def _link() -> Any:
@@ -35,13 +34,13 @@ def _stored_sweep(make_link: Any, num_batches: int, **options: Any) -> int:
 
 
 def _cost() -> Row:
-    link = backend.compile_function(_link(), _MODE)
+    link = backend.compile_function(_link(), backend.QUICK_MODE)
 
     def bare() -> Any:
         return sim_ber(link, np.array(_EBNO_DB), _BATCH_SIZE, 10, early_stop=False, verbose=False)
 
     ours, reference = seconds([lambda: _stored_sweep(lambda: link, 10), bare], warm_up=1)
-    row = {"benchmark": "time of sweep / sim_ber", "mode": backend.MODES[_MODE]}
+    row = {"benchmark": "time of sweep / sim_ber", "mode": backend.MODES[backend.QUICK_MODE]}
     return row | {"result": ours / reference, "target": "at most 1.1 times"}
 
 

@@ -30,10 +30,8 @@ def _received(source: str, num_rows: int) -> tuple[Tensor, Tensor]:
 
 def _shaped_demapping() -> Iterator[Row]:
     constellation = ShapedConstellation("qam", 8, maxwell_boltzmann(8, entropy=7.0))
-    symbols, bits = (
-        SymbolDemapper(constellation=constellation.to_sionna()),
-        SymbolLogits2LLRs("app", 8),
-    )
+    symbols = SymbolDemapper(constellation=constellation.to_sionna())
+    bits = SymbolLogits2LLRs("app", 8)
     log_prior = ops.log(constellation.probabilities)
 
     def sionna(y: Tensor, no: Tensor) -> Tensor:

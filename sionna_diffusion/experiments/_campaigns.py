@@ -18,7 +18,7 @@ from sionna_diffusion.evaluation import (
     sweep,
 )
 from sionna_diffusion.evaluation._points import SNR_NAMES
-from sionna_diffusion.experiments._report import panels, share_legend
+from sionna_diffusion.experiments._report import as_text, panels, share_legend
 from sionna_diffusion.experiments._sweep_file import read_sweep_file
 
 _RATES = ("ber", "bler")
@@ -32,7 +32,7 @@ def run_file(file: Path, output: Path | None, workers: int | None, scheduler: st
     if workers is not None or scheduler is not None:
         arguments |= {"workers": workers, "scheduler": scheduler}
     table = sweep(**arguments)
-    print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format, max_rows=200))
+    print(as_text(table, "{:.4g}", max_rows=200))
     stored = load_sweep(folder)
     export(stored, folder / "results.mat")
     print(f"\nWrote {folder / 'results.csv'}\nWrote {folder / 'results.mat'}")
@@ -102,4 +102,4 @@ def _print_crossings(table: pd.DataFrame, label: str, rates: list[str], target: 
         ]
         columns = [f"{rate.upper()} {target:g}", "SNR (dB)", "gain over the first", "low", "high"]
         summary = pd.DataFrame(rows, columns=columns)
-        print(summary.to_string(index=False, na_rep="-", float_format="{:.2f}".format), end="\n\n")
+        print(as_text(summary), end="\n\n")

@@ -31,6 +31,7 @@ from sionna_diffusion.experiments._ofdm_packets import OFDMPackets
 from sionna_diffusion.experiments._report import Report, panels, share_legend, side_by_side
 from sionna_diffusion.jscc import DigitalImageLink, ImageLink
 from sionna_diffusion.jscc._crops import Crops
+from sionna_diffusion.jscc._fitting import draw_latents
 
 _OURS, _DIGITAL, _OFDM = "CDDM", "JPEG 2000 + LDPC", "OFDM, TDL-A, LS estimate"
 _MODELS = {
@@ -64,10 +65,10 @@ def _cap_study(equalizer: Any, latents: np.ndarray, full: bool) -> tuple[pd.Data
     by_cap = by_cap[by_cap["curve"] != BASELINE]
     by_cap = by_cap.assign(max_step=by_cap["curve"].astype(int), curve="Published")
 
-    figure, axes = panels(1, 2)
+    figure, axes = panels(1, 2, sharey=True)
     plot_curves(by_snr[by_snr["curve"] != BASELINE], "gain_db", ["channel", "curve"], ax=axes[0, 0])
     plot_curves(by_cap, "gain_db", "channel", x="max_step", ax=axes[0, 1])
-    axes[0, 0].set(ylabel="MSE gain over the MMSE equalizer (dB)")
+    axes[0, 0].set(ylabel="MSE gain (dB)", title=f"{len(latents)} tiles")
     axes[0, 1].set(ylabel="", xlabel="Cap on the steps", title="The published sampler at 5 dB")
     return pd.concat([by_snr, by_cap], ignore_index=True), figure
 
@@ -81,8 +82,9 @@ def run(full: bool, data: Path | None = None) -> Report:
     ours, snr_db = links[_OURS], [5, 10, 15, 20] if full else [5, 10, 20]
     equalizer: Any = ours.equalizer
 
+    rng = np.random.default_rng(draw_seed())
     count, num_steps = (2**16, EQUALIZER_STEPS) if full else (1024, 100)
-    examples = ours._latents(Crops(training, 32), np.random.default_rng(draw_seed()), count)
+    examples = draw_latents(ours.encoder, Crops(training, 32), rng, count)
     dncnn, name = DnCNN(examples, ours.encoder.latent_shape, num_steps), f"DnCNN, {num_steps} steps"
     receivers = {_OURS: equalizer, "Full-covariance LMMSE": equalizer.linear_estimate}
     receivers |= {name: dncnn, "Wiener": wiener}

@@ -55,10 +55,8 @@ class DNNShaper(keras.layers.Layer):
 
     def _constellation(self, no: Tensor) -> tuple[Tensor, Tensor]:
         outputs = ops.reshape(self._transmitter(ops.log(no) / 4), (-1, self._qam.shape[0], 3))
-        points, log_prior = (
-            self._qam + 0.05 * outputs[..., :2],
-            ops.log_softmax(outputs[..., 2] / 4),
-        )
+        points = self._qam + 0.05 * outputs[..., :2]
+        log_prior = ops.log_softmax(outputs[..., 2] / 4)
         power = ops.sum(ops.exp(log_prior)[..., None] * points**2, axis=(1, 2), keepdims=True)
         return points * ops.rsqrt(power), log_prior
 

@@ -23,18 +23,45 @@ def error_rate_curves(
     batch_size: int = 50,
     max_examples: int = 2000,
     graph_mode: str | None = backend.QUICK_MODE,
+    is_slow: bool = backend.QUICK_MODE is None,
 ) -> pd.DataFrame:
-    """Each link up the SNRs until it is well past the target; ``full`` runs ten times as long."""
-    return sweep(
-        lambda curve: links[curve],
-        {"curve": list(links), "ebno_db": np.round(ebno_dbs, 6)},
-        batch_size,
-        (10 if full else 1) * max_examples // batch_size,
-        draw_seed(),
-        target_block_errors=50 * (4 if full else 1),
-        target_bler=TARGET_BLER / (3 if full else 1),
-        graph_mode=graph_mode,
-    ).query("status != 'skipped'")
+    """Each link up the SNRs until it is well past the target; ``full`` runs ten times as long.
+
+    A quick run of a slow link takes fewer blocks, and every other SNR unless the curve is steep.
+    Uncompiled, as on PyTorch, Sionna's LDPC decoder makes every link slow.
+    """
+    compiled = {curve: backend.compile_function(link, graph_mode) for curve, link in links.items()}
+    ebno_dbs, seed = np.round(ebno_dbs, 6), draw_seed()
+
+    def measure(curves: Any, snrs: Any, num_examples: int, num_errors: int) -> pd.DataFrame:
+        return sweep(
+            lambda curve: compiled[curve],
+            {"curve": curves, "ebno_db": snrs},
+            batch_size,
+            num_examples // batch_size,
+            seed,
+            target_block_errors=num_errors,
+            target_bler=TARGET_BLER / (3 if full else 1),
+        ).query("status != 'skipped'")
+
+    if full:
+        return measure(list(links), ebno_dbs, 10 * max_examples, 200)
+    if not is_slow:
+        return measure(list(links), ebno_dbs, max_examples, 50)
+    budget, tables = (min(max_examples, 1000), 20), []
+    for curve in links:
+        coarse = measure(curve, ebno_dbs[::2], *budget)
+        tables.append(coarse)
+        if len(steep := _steep_gaps(coarse, ebno_dbs[1::2])):
+            fine = measure(curve, steep, *budget)
+            tables[-1] = pd.concat([coarse, fine]).sort_values("ebno_db")
+    return pd.concat(tables, ignore_index=True)
+
+
+def _steep_gaps(curve: pd.DataFrame, between: np.ndarray) -> np.ndarray:
+    """Those of the SNRs ``between`` a curve's points across which its BLER falls eightfold."""
+    bler = curve["bler"].fillna(0).to_numpy(float)
+    return between[: len(bler) - 1][bler[:-1] > 8 * bler[1:]]
 
 
 def error_rate_figure(table: pd.DataFrame, title: str, limits: tuple[str, ...] = ()) -> Figure:

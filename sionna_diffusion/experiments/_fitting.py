@@ -65,10 +65,8 @@ def _link_rates(chain: Chain, full: bool) -> pd.DataFrame:
             demappers[_EXACT] = exact
 
         def link(batch_size: int) -> dict[str, Tensor]:
-            bits, no = (
-                source([batch_size, 6 * 1024]),
-                to_tensor("no", 10 ** (-at_db / 10), "single"),
-            )
+            bits = source([batch_size, 6 * 1024])
+            no = to_tensor("no", 10 ** (-at_db / 10), "single")
             inputs = named_outputs(chain.channel(mapper(bits), no)) | {"no": no}
             llrs = {name: demapper(**inputs) for name, demapper in demappers.items()}
             return {name: bit_metric_rate(bits, llr, 6, axis=-1) for name, llr in llrs.items()}
@@ -76,7 +74,7 @@ def _link_rates(chain: Chain, full: bool) -> pd.DataFrame:
         return link
 
     grid = {"at_db": [5, 10, 15, 20, 25, 30] if full else [10, 20, 30]}
-    table = sweep(make_link, grid, 16, 16 if full else 2, draw_seed())
+    table = sweep(make_link, grid, 16, 16 if full else 1, draw_seed())
     table = stack_curves(table.rename(columns={"at_db": "snr_db"}), "bit_metric_rate")
     return table.assign(training_seconds=seconds)
 
@@ -85,14 +83,12 @@ def _source_gaps(source: str, full: bool) -> pd.DataFrame:
     """The MSE of the learned and of the exact denoiser on the same fresh symbols."""
     learned, exact = DiffusionReceiver(), DiffusionReceiver(constellation=source_points(source))
     samples = draw_symbols(source, 10_000)
-    seconds = _timed(learned.fit_source, samples, **({} if full else {"num_steps": 800}))
+    seconds = _timed(learned.fit_source, samples, **({} if full else {"num_steps": 400}))
     awgn = AWGN()
 
     def link(batch_size: int, snr_db: float) -> dict[str, Tensor]:
-        x, no = (
-            to_tensor("x", draw_symbols(source, (batch_size, 256)), "single"),
-            10 ** (-snr_db / 10),
-        )
+        x = to_tensor("x", draw_symbols(source, (batch_size, 256)), "single")
+        no = 10 ** (-snr_db / 10)
         y = awgn(x, no)
         return {"mse": mse(x, learned(y, no), axis=-1), "mmse": mse(x, exact(y, no), axis=-1)}
 

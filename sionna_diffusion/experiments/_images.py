@@ -22,7 +22,7 @@ from sionna_diffusion.experiments._image_data import (
     quality_table,
 )
 from sionna_diffusion.experiments._image_recipes import CLIPPING_RATIO
-from sionna_diffusion.experiments._report import Report, panels, share_legend, side_by_side
+from sionna_diffusion.experiments._report import Report, as_text, panels, share_legend, side_by_side
 from sionna_diffusion.jscc import DigitalImageLink, ImageLink, psnr, read_image
 
 _PLAIN, _CLIPPED = "cifar10-awgn", "cifar10-clipped"
@@ -92,9 +92,7 @@ def run(full: bool, data: Path | None = None) -> Report:
     names |= {"papr_db": "PAPR (99.9%)", "aclr_db": "ACLR"}
     summary = [
         f"{passband['num_images'][0]} images at 10 dB through the OFDMA passband, in dB:",
-        passband[list(names)]
-        .rename(columns=names)
-        .to_string(index=False, float_format="{:.2f}".format),
+        as_text(passband[list(names)].rename(columns=names)),
         f"\nMean PSNR in dB of the first {len(compared)}, over AWGN:",
         side_by_side(by_snr, "snr_db", "curve", "psnr_db", "{:.2f}"),
     ]

@@ -81,11 +81,9 @@ class CodedLink:
     def __init__(
         self, channel: Channel, demapper: Any, num_bits_per_symbol: int, k: int, n: int
     ) -> None:
-        self._channel, self._demapper, self._num_bits_per_symbol = (
-            channel,
-            demapper,
-            num_bits_per_symbol,
-        )
+        self._channel = channel
+        self._demapper = demapper
+        self._num_bits_per_symbol = num_bits_per_symbol
         self._k, self._n = k, n
         self._source, self._mapper = BinarySource(), Mapper("qam", num_bits_per_symbol)
         self._encoder = LDPC5GEncoder(k, n, num_bits_per_symbol=num_bits_per_symbol)

@@ -102,11 +102,18 @@ def _tables(full: bool) -> dict[str, pd.DataFrame]:
     grids: dict[str, dict[str, Any]] = {
         "few_pilots": {"num_pilots": 8, "snr_db": [-5, 5, 15]},
         "pilots": {"num_pilots": [8, 16, 32]},
-        "antennas": {"num_ant": [128, 256, 384] if full else [128, 256]},
+        "antennas": {"num_ant": [128, 256, 384]},
         "distance": {"distance": [5.0, 30.0, 180.0]},
     }
+    if not full:  # One more point each; the usual one is measured once.
+        grids |= {"pilots": {"num_pilots": 16}, "antennas": {"num_ant": 128}}
+        grids["distance"] = {"distance": [5.0, 180.0]}
     tables = {name: _measure(_MAIN + _OTHERS, few, full, **grid) for name, grid in grids.items()}
     usual = _measure(_MAIN + _OTHERS, many if full else 8, full)
+    if not full:
+        tables["pilots"] = pd.concat([tables["few_pilots"].query("snr_db == 5"), tables["pilots"]])
+        for name in ("pilots", "antennas", "distance"):
+            tables[name] = pd.concat([tables[name], usual], ignore_index=True)
     return {"usual": usual, "snr": pd.concat(by_snr, ignore_index=True)} | tables
 
 

@@ -12,6 +12,11 @@ from sionna_diffusion.nearfield import DiffusionRefiner, OffGridEstimator, Polar
 
 _MODELS = {"CDL-D, line of sight": "D", "CDL-C, no line of sight": "C"}
 _DELAY_SPREAD = 30e-9
+_NUM_CHANNELS = {True: 1024, False: 128}
+_TRAINING: dict[bool, dict[str, Any]] = {
+    True: {"num_examples": 256, "num_steps": 600},
+    False: {"num_examples": 32, "num_steps": 60, "batch_size": 2},
+}
 
 
 def _compare(model: str, full: bool) -> pd.DataFrame:
@@ -23,11 +28,9 @@ def _compare(model: str, full: bool) -> pd.DataFrame:
     somp = PolarSOMP(
         setup.first_stage().combiner, CARRIER_FREQUENCY, 64, dictionary="angular", oversampling=2
     )
-    training = draw(1024 if full else 192)
+    training = draw(_NUM_CHANNELS[full])
     refiner = DiffusionRefiner(somp, num_delays=24)
-    refiner.fit_channels(
-        training, 5, num_examples=256 if full else 48, num_steps=600 if full else 100
-    )
+    refiner.fit_channels(training, 5, **_TRAINING[full])
     fast = {
         setup.REFINER: refiner,
         "angular SOMP, 64 atoms": somp,
@@ -53,5 +56,11 @@ def run(full: bool) -> Report:
         ax.errorbar(rows["nmse_db"], rows["curve"], xerr=spread.T.to_numpy(), fmt="o", markersize=6)
         ax.set(title=name, xlabel="NMSE (dB)")
     figure.suptitle("256 antennas, 32 pilots, 5 dB, delay spread 30 ns")
-    summary = "NMSE in dB:\n" + side_by_side(table, "curve", "channel", "nmse_db", "{:.1f}")
+    summary = f"NMSE in dB, after training on {_NUM_CHANNELS[full]} channels:\n"
+    summary += side_by_side(table, "curve", "channel", "nmse_db", "{:.1f}")
+    if not full:
+        summary += (
+            "\nThe full covariance needs more channels, and the off-grid fit more paths, than this "
+            "run gives them. Rank the estimators with --full."
+        )
     return Report(summary, {"near_field_cdl": table}, {"near_field_cdl": figure})

@@ -16,7 +16,7 @@ from sionna.phy.ofdm import ResourceGrid
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.evaluation import nmse, plot_curves, sweep
-from sionna_diffusion.experiments._report import stack_curves
+from sionna_diffusion.experiments._report import as_text, stack_curves, with_nmse_db
 from sionna_diffusion.nearfield import (
     DiffusionRefiner,
     HybridCombiner,
@@ -90,11 +90,7 @@ def nmse_table(make_link: Callable[..., Any], grid: dict[str, Any], count: int) 
     """A sweep over ``count`` channels a point, in dB and with a row for each curve."""
     batch_size = math.gcd(count, 40)
     swept = sweep(make_link, grid, batch_size, count // batch_size, draw_seed())
-    table = stack_curves(swept, "nmse")
-    for side in ("", "_low", "_high"):
-        # With few channels Student's interval can reach below zero.
-        values = table[f"nmse{side}"]
-        table[f"nmse_db{side}"] = 10 * np.log10(values.where(values > 0))
+    table = with_nmse_db(stack_curves(swept, "nmse"))
     table = table.drop(columns=["nmse", "nmse_low", "nmse_high"]).assign(num_channels=count)
     is_claim = table["curve"].str.endswith(_ERR_VAR)
     claims = table.loc[is_claim, [*grid, "curve", "nmse_db"]].rename(
@@ -109,7 +105,7 @@ def nmse_summary(table: pd.DataFrame) -> str:
     names = {"curve": "", "nmse_db": "NMSE (dB)", "nmse_db_low": "from", "nmse_db_high": "to"}
     shown = table.rename(columns=names | {"err_var_db": "err_var (dB)"})
     shown = shown[[*names.values(), "err_var (dB)"]]
-    return shown.to_string(index=False, float_format="{:.2f}".format, na_rep="-")
+    return as_text(shown)
 
 
 def plot_nmse(table: pd.DataFrame, x: str, ax: Axes, limits: Collection[str] = ()) -> Axes:

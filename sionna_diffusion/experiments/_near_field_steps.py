@@ -19,10 +19,10 @@ def run(full: bool) -> Report:
     }
     refiner = DiffusionRefiner(somp, conditioning="estimate", num_delays=8, network=network)
     refiner.fit_channels(
-        draw, 5, num_examples=512 if full else 192, num_steps=3000 if full else 1000
+        draw, 5, num_examples=512 if full else 128, num_steps=3000 if full else 400
     )
-    chains = [("ddim", steps) for steps in (3, 10, 100)]
-    chains += [("ddpm", steps) for steps in (3, 10, 100, 1000)]
+    lengths = (3, 10, 100, 1000) if full else (3, 10, 30)
+    chains = [("ddim", steps) for steps in lengths[:3]] + [("ddpm", steps) for steps in lengths]
     estimators = {
         f"{name.upper()} {steps}": refiner.with_sampler(name, steps) for name, steps in chains
     }
@@ -30,7 +30,7 @@ def run(full: bool) -> Report:
     table = setup.nmse_table(setup.comparison(estimators, draw), {"snr_db": 5}, 200 if full else 8)
     parts = table["curve"].str.extract(r"(DD..) (\d+)")
     sampled = table.assign(curve=parts[0], num_steps=parts[1].astype(float)).dropna(subset="curve")
-    flat = [table[parts[0].isna()].assign(num_steps=steps) for steps in (3, 1000)]
+    flat = [table[parts[0].isna()].assign(num_steps=steps) for steps in (3, lengths[-1])]
     figure, axes = panels(1, 1, (6.0, 3.8))
     setup.plot_nmse(pd.concat([sampled, *flat]), "num_steps", axes[0, 0]).set(
         xscale="log", xlabel="Sampling steps", title="Given SOMP's estimate alone; 32 pilots, 5 dB"

@@ -18,7 +18,7 @@ from sionna_diffusion.experiments._image_data import (
     training_and_test_images,
 )
 from sionna_diffusion.experiments._images import transmitted
-from sionna_diffusion.experiments._report import Report, panels
+from sionna_diffusion.experiments._report import Report, as_text, panels
 from sionna_diffusion.jscc import ImageLink
 from sionna_diffusion.waveform import Clipper, PassbandChannel, PassbandModulator
 
@@ -82,7 +82,7 @@ def run(full: bool, data: Path | None = None) -> Report:
         title=f"{len(tiles)} tiles at 10 dB, bandwidth ratio 1/12",
     )
     shown = table[["curve", "setting", "psnr_db", "papr_db", "aclr_db"]]
-    text = shown.to_string(index=False, float_format="{:.2f}".format)
+    text = as_text(shown)
     summary = f"{digital.summary}\n\nImages:\n{text}"
     return Report(
         summary, digital.tables | {"papr_images": table}, digital.figures | {"papr_images": figure}

@@ -17,7 +17,7 @@ from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.evaluation import plot_curves, sweep
-from sionna_diffusion.experiments._report import Report, panels
+from sionna_diffusion.experiments._report import Report, as_text, panels
 
 PACKET = 256
 _RATIOS = (5, 3, 2, 1)
@@ -55,10 +55,8 @@ def _distributions(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         name = f"{'16-QAM' if num_bits == 4 else 'QPSK'} {scheme.upper()}"
         add(name, "Precoding", values, waveform.papr_percentile(envelope))
         if scheme == "ofdma":
-            thresholds, kappas = (
-                curves[0]["papr_db"],
-                waveform.fit_ccdf_model(values, modulator.fft_size),
-            )
+            thresholds = curves[0]["papr_db"]
+            kappas = waveform.fit_ccdf_model(values, modulator.fft_size)
             fitted = waveform.ccdf_model(thresholds, modulator.fft_size, *kappas)
             curves.append(
                 pd.DataFrame(
@@ -75,11 +73,9 @@ def _clipped_link(curve: str) -> Callable[..., Any]:
     """Uncoded 16-QAM. The receiver knows the mean gain that clipping leaves."""
     ratio = math.inf if curve == "unclipped" else float(curve.split()[-1])
     channel = waveform.PassbandChannel(waveform.PassbandModulator(), waveform.Clipper(ratio))
-    source, mapper, demapper = (
-        BinarySource(),
-        Mapper("qam", 4),
-        Demapper("maxlog", "qam", 4, hard_out=True),
-    )
+    source = BinarySource()
+    mapper = Mapper("qam", 4)
+    demapper = Demapper("maxlog", "qam", 4, hard_out=True)
     x = to_numpy(qam_packets(4)(100))
     gain = float(np.vdot(x, to_numpy(channel(x, 0.0))).real / np.vdot(x, x).real)
 
@@ -143,12 +139,12 @@ def run(full: bool) -> Report:
     axes[1, 0].set(ylim=(1e-6, 0.3), title="Uncoded 16-QAM OFDMA")
     spectra = _spectra(axes[1, 1])
 
-    text = {"index": False, "float_format": "{:.1f}".format, "na_rep": ""}
     summary = [
         f"99.9th percentile of the PAPR of {count:,} packets:",
-        percentiles.to_string(**text),
+        as_text(percentiles, "{:.1f}"),
+        "\nClipping and filtering 16-QAM OFDMA:",
+        as_text(spectra, "{:.1f}"),
     ]
-    summary += ["\nClipping and filtering 16-QAM OFDMA:", spectra.to_string(**text)]
     tables = {
         "papr_ccdf": ccdfs,
         "papr_percentiles": percentiles,

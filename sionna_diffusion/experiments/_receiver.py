@@ -14,7 +14,13 @@ from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.evaluation import cosine_similarity, mse, plot_curves, sweep
 from sionna_diffusion.experiments._dnn_receiver import DNNReceiver
-from sionna_diffusion.experiments._report import Report, panels, share_legend, side_by_side
+from sionna_diffusion.experiments._report import (
+    Report,
+    panels,
+    share_legend,
+    side_by_side,
+    with_nmse_db,
+)
 from sionna_diffusion.experiments._scenarios import Scenario
 from sionna_diffusion.experiments._sources import SOURCES, draw_symbols
 from sionna_diffusion.receivers import DiffusionReceiver
@@ -81,7 +87,7 @@ class _Receivers:
 
         def link(batch_size: int, snr_db: float) -> dict[str, Tensor]:
             # The published sampler costs 100 calls a symbol, and is far from the other curves.
-            length = 16 if curve == _PUBLISHED else 256
+            length = 8 if curve == _PUBLISHED else 256
             symbols, *received = setup.transmit((batch_size, length), 10 ** (-snr_db / 10))
             x_hat = receivers[curve](*received)
             return {
@@ -133,8 +139,8 @@ def _snapshots(receiver: DiffusionReceiver) -> Figure:
 
 def run(full: bool) -> Report:
     """The receiver paper's study: sources, noises, fading, impairments, quantization, antennas."""
-    receivers = _Receivers(num_steps=3000 if full else 500)
-    snr_db = np.arange(-30, 31, 5 if full else 10)
+    receivers = _Receivers(num_steps=3000 if full else 300)
+    snr_db = np.arange(-30, 31, 5) if full else np.arange(-20, 21, 10)
     grid = {"scenario": list(_SCENARIOS), "curve": [_DEFAULT, _PUBLISHED, _DNN, _LMMSE]}
     table = sweep(
         receivers.make_link, grid | {"snr_db": snr_db}, 48, 10 if full else 1, draw_seed()
@@ -143,11 +149,8 @@ def run(full: bool) -> Report:
         pd.DataFrame({"scenario": name, "curve": _LIMIT, "snr_db": snr_db, "nmse": s.mmse(snr_db)})
         for name, s in _SCENARIOS.items()
     ]
-    table = pd.concat([table, *limits], ignore_index=True)
     # Every source has unit power, so the MSE is the NMSE.
-    for side in ("", "_low", "_high"):
-        linear = table[f"nmse{side}"]
-        table[f"nmse_db{side}"] = 10 * np.log10(linear.where(linear > 0))
+    table = with_nmse_db(pd.concat([table, *limits], ignore_index=True))
 
     figures = {f"receiver_{study}": _study_figure(table, study) for study in _STUDIES}
     with backend.no_gradients():

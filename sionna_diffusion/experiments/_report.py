@@ -15,6 +15,7 @@ OURS = "DiffusionDemapper"
 SIONNA = "Sionna's demapper"
 FITTED = "Sionna's, gain and variance fitted"
 IDEAL = "Ideal hardware"
+_SIDES = ("", "_low", "_high")
 
 
 @dataclasses.dataclass
@@ -59,6 +60,17 @@ def share_legend(figure: Figure, columns: int = 4) -> None:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
+def as_text(table: pd.DataFrame, form: str = "{:.2f}", **options: Any) -> str:
+    """The table as it is printed."""
+    return table.to_string(index=False, float_format=form.format, na_rep="-", **options)
+
+
+def with_nmse_db(table: pd.DataFrame) -> pd.DataFrame:
+    """Adds ``nmse`` and its bounds in dB. With few examples the lower can be below 0: no bound."""
+    linear = {side: table[f"nmse{side}"] for side in _SIDES}
+    return table.assign(**{f"nmse_db{s}": 10 * np.log10(v.where(v > 0)) for s, v in linear.items()})
+
+
 def side_by_side(table: pd.DataFrame, index: Any, columns: str, values: str, form: str) -> str:
     """``values`` as text, with a column for each curve."""
     wide = table.pivot_table(values, index, columns, sort=False, dropna=False).dropna(how="all")
@@ -68,10 +80,9 @@ def side_by_side(table: pd.DataFrame, index: Any, columns: str, values: str, for
 def stack_curves(table: pd.DataFrame, value: str) -> pd.DataFrame:
     """A sweep whose metrics are competing curves, with a row for each curve and point."""
     curves = [name for name in table.columns if f"{name}_low" in table]
-    sides = ("", "_low", "_high")
-    grid = table.drop(columns=[curve + side for curve in curves for side in sides])
+    grid = table.drop(columns=[curve + side for curve in curves for side in _SIDES])
     pieces = [
-        grid.assign(curve=curve, **{value + side: table[curve + side] for side in sides})
+        grid.assign(curve=curve, **{value + side: table[curve + side] for side in _SIDES})
         for curve in curves
     ]
     return pd.concat(pieces, ignore_index=True)

@@ -24,9 +24,9 @@ from sionna_diffusion.shaping import (
     maxwell_boltzmann,
 )
 
-_NUM_SYMBOLS, _K = 1000, 4000
-# The least entropy, in steps of 0.01 bit, at which the matcher and the signs carry _K bits.
-_ENTROPY = 5.02
+_BITS_PER_SYMBOL = 4
+# For each block length, the least entropy in steps of 0.01 bit that carries this rate.
+_ENTROPIES = {1000: 5.02, 250: 5.05}
 _SHAPED, _UNIFORM = "Shaped, code rate 5/6", "Uniform, code rate 2/3"
 #: The matcher does not run under XLA.
 GRAPH_MODE = backend.QUICK_MODE and "graph"
@@ -35,31 +35,36 @@ GRAPH_MODE = backend.QUICK_MODE and "graph"
 class ShapedLink:
     """A ``sim_ber`` model: amplitude shaping over AWGN."""
 
-    def __init__(self) -> None:
-        constellation = ShapedConstellation("qam", 6, maxwell_boltzmann(6, entropy=_ENTROPY))
-        self.transmitter = PASTransmitter(constellation, _NUM_SYMBOLS, 5 / 6, k=_K)
-        self._receiver, self.source, self._awgn = (
-            PASReceiver(self.transmitter),
-            BinarySource(),
-            AWGN(),
+    def __init__(self, num_symbols: int = 1000) -> None:
+        probabilities = maxwell_boltzmann(6, entropy=_ENTROPIES[num_symbols])
+        constellation, k = (
+            ShapedConstellation("qam", 6, probabilities),
+            _BITS_PER_SYMBOL * num_symbols,
         )
+        self.transmitter = PASTransmitter(constellation, num_symbols, 5 / 6, k=k)
+        self._receiver = PASReceiver(self.transmitter)
+        self.source = BinarySource()
+        self._awgn = AWGN()
 
     def __call__(self, batch_size: int, ebno_db: Tensor) -> tuple[Tensor, Tensor]:
-        bits, no = self.source([batch_size, _K]), self.transmitter.ebnodb2no(ebno_db)
+        bits = self.source([batch_size, self.transmitter.k])
+        no = self.transmitter.ebnodb2no(ebno_db)
         return bits, self._receiver(self._awgn(self.transmitter(bits), no), no)
 
 
 def run(full: bool) -> Report:
     """BLER of both links, with the power that each really sends."""
-    shaped = ShapedLink()
-    uniform = CodedLink(AWGN(), Demapper("app", "qam", 6), 6, _K, 6 * _NUM_SYMBOLS)
+    num_symbols = 1000 if full else 250
+    shaped, k = ShapedLink(num_symbols), _BITS_PER_SYMBOL * num_symbols
+    uniform = CodedLink(AWGN(), Demapper("app", "qam", 6), 6, k, 6 * num_symbols)
     links: dict[str, Callable[..., Any]] = {_SHAPED: shaped, _UNIFORM: uniform}
-    ebno_dbs = np.arange(6.5, 10.01, 0.125 if full else 0.25)
+    ebno_dbs = np.arange(6.5, 10.01, 0.125) if full else np.arange(7, 11.01, 0.25)
     table = error_rate_curves(links, ebno_dbs, full, max_examples=500, graph_mode=GRAPH_MODE)
 
-    bits = shaped.source([500, _K])
+    bits = shaped.source([500, k])
     sent = shaped.transmitter(bits), uniform.transmit(bits)
     powers = " and ".join(f"{np.mean(np.abs(to_numpy(x)) ** 2):.3f}" for x in sent)
     summary = f"{error_rate_summary(table, _SHAPED, _UNIFORM)}\nMeasured transmit powers: {powers}"
-    figure = error_rate_figure(table, "64-QAM in AWGN: 4000 information bits in 1000 symbols")
+    title = f"64-QAM in AWGN: {k} information bits in {num_symbols} symbols"
+    figure = error_rate_figure(table, title)
     return Report(summary, {"shaping_coded": table}, {"shaping_coded": figure})

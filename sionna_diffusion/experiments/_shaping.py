@@ -39,6 +39,9 @@ _DEFAULT, _MB, _BA = "DiffusionShaper", "Maxwell-Boltzmann", "Blahut-Arimoto"
 _UNIFORM, _PUBLISHED, _DNN, _CAPACITY = "uniform", "Algorithm 2", "DNN", "capacity"
 _SNR_RANGE = (-25.0, 25.0)
 _NOISES = {"gaussian": "Gaussian noise", "laplace": "Laplacian noise"}
+#: Bits a symbol for each noise. The Laplacian integrals are slow for large constellations.
+_SIZES = dict.fromkeys(_NOISES, (4, 6, 8))
+_QUICK_SIZES = {"gaussian": (4, 6), "laplace": (4,)}
 _RATES = {"mi": "Mutual information (bit)", "bit_metric_rate": "Bit-metric rate (bit)"}
 _BACKOFF_DB = 3.0
 _PICTURED_SNRS = [-10, 0, 10, 20]
@@ -91,7 +94,8 @@ class _Study:
             )
         elif self._full or amplifier:
             demapper.fit_link(channel, _SNR_RANGE, num_steps=600, num_symbols=2**19)
-            shaper = DiffusionShaper(demapper, num_samples=None if num_bits < 8 else 2**14)
+            is_thorough = self._full and num_bits < 8
+            shaper = DiffusionShaper(demapper, num_samples=None if is_thorough else 2**14)
         else:
             shaper = DiffusionShaper(demapper, link=channel, shape=(4, 1024), num_samples=2**12)
         return lambda snr_db: shaper(10 ** (-snr_db / 10))
@@ -118,7 +122,10 @@ def _rate_figure(table: pd.DataFrame, noise: str) -> Figure:
     """Each rate, and below the mutual information its gap to capacity, where the curves part."""
     table = table[table["channel"] == noise]
     limit = _CAPACITY if noise == "gaussian" else "upper bound on capacity"
-    figure, axes = panels(3, 3, (3.7, 2.8), sharex=True, sharey="row")
+    sizes = table["num_bits"].unique()
+    figure, axes = panels(
+        3, len(sizes), (max(3.7, 7.4 / len(sizes)), 2.8), sharex=True, sharey="row"
+    )
     for column, (num_bits, rows) in zip(axes.T, table.groupby("num_bits"), strict=True):
         gap = capacity(rows["snr_db"], noise) - rows["mi"]
         # At the same SNRs, or a straight piece of a curve would seem to cross the limit.
@@ -131,7 +138,7 @@ def _rate_figure(table: pd.DataFrame, noise: str) -> Figure:
         )
         for ax, (name, label) in zip(column, names, strict=True):
             plot_curves(rows, name, "curve", limits=[limit], ax=ax)
-            ax.set(ylabel=label, ylim=(-0.03, 0.7) if name == "gap" else (-0.2, 8.5))
+            ax.set(ylabel=label, ylim=(-0.03, 0.7) if name == "gap" else (-0.2, sizes.max() + 0.5))
             ax.label_outer()
         column[0].set_title(f"{2**num_bits}-QAM")
     figure.suptitle(f"Rates at unit power in {_NOISES[noise]}")
@@ -158,9 +165,21 @@ def _distribution_figure(study: _Study, snrs: list[int]) -> Figure:
 def run(full: bool) -> Report:
     """The shaping paper's study: rates beside capacity, distributions, and coded BLER."""
     study, curves = _Study(full), [_DEFAULT, _MB, _BA, _UNIFORM, _PUBLISHED, _DNN]
-    snrs = list(range(-25, 26, 5)) if full else [-25, *_PICTURED_SNRS]
-    grid = {"num_bits": [4, 6, 8], "channel": list(_NOISES), "curve": curves, "snr_db": snrs}
-    rates = sweep(study.make_link, grid, 512 if full else 64, 1, draw_seed())
+    seed = draw_seed()
+    grid: dict[str, Any] = {
+        "curve": curves,
+        "snr_db": range(-25, 26, 5) if full else _PICTURED_SNRS,
+    }
+    rates = pd.concat(
+        sweep(
+            study.make_link,
+            {"num_bits": num_bits, "channel": noise} | grid,
+            512 if full else 64,
+            1,
+            seed,
+        )
+        for noise, num_bits in (_SIZES if full else _QUICK_SIZES).items()
+    )
     grid = {"num_bits": 6, "channel": "amplifier", "curve": curves[:4], "snr_db": _PICTURED_SNRS}
     amplified = sweep(study.make_link, grid, 1, 1, draw_seed())
     coded = _shaped_links.run(full)

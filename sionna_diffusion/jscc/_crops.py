@@ -38,9 +38,8 @@ class Crops:
             top, left = (
                 int(s * (n - self._size + 1)) for s, n in zip(shares, image.shape, strict=False)
             )
-            crop = image[top : top + self._size, left : left + self._size][
-                :, :: 1 if flip < 0.5 else -1
-            ]
+            crop = image[top : top + self._size, left : left + self._size]
+            crop = crop if flip < 0.5 else crop[:, ::-1]
             tile[:] = crop / np.float32(255) if crop.dtype == np.uint8 else crop
         return tiles
 

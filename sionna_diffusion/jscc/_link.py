@@ -1,41 +1,30 @@
 """An image encoder and decoder, joined through any channel."""
 
-import contextlib
 import types
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import keras
-import numpy as np
 from keras import ops
 
-from sionna_diffusion.core._backend import backend
-from sionna_diffusion.core._checks import check_choice, check_integers, check_number
+from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._fading import named_outputs
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._tensors import (
     align,
-    from_pairs,
     from_rows,
     per_example,
-    to_numpy,
     to_pairs,
 )
-from sionna_diffusion.core._types import PathLike, Tensor
-from sionna_diffusion.diffusion._training import train
+from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.hardware import AdditiveNoise
 from sionna_diffusion.jscc._codec import ImageDecoder, ImageEncoder
 from sionna_diffusion.jscc._crops import Crops
+from sionna_diffusion.jscc._fitting import fit_ends, fit_in_stages
 from sionna_diffusion.jscc._objective import Objective
 from sionna_diffusion.jscc._pictures import as_images
-from sionna_diffusion.jscc._stages import History, run_stages
 from sionna_diffusion.receivers import CDDMEqualizer
-from sionna_diffusion.waveform import PassbandChannel, papr_loss
-
-#: Of the latents that the equalizer learns from.
-_MAX_LATENT_SYMBOLS = 3 * 2**23
 
 
 @register
@@ -165,7 +154,7 @@ class ImageLink(LearnedBlock):
         learning_rate: float = 3e-3,
         mixed_precision: bool = False,
         **options: Any,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Trains both ends through the channel.
 
         Unlike other layers it goes on from its weights. To adapt a trained link to another
@@ -193,46 +182,8 @@ class ImageLink(LearnedBlock):
         """
         crops = Crops(images, self.encoder.tile_size)
         objective = Objective(crops, snr_db, typical_snr_db, loss, batch_size)
-        has_waveform = isinstance(self.channel, PassbandChannel)
-        if check_number("papr_weight", papr_weight, 0) and not has_waveform:
-            raise ValueError(
-                f"papr_weight is {papr_weight}, which needs a PassbandChannel as channel."
-            )
-        check_choice("train_encoder", train_encoder, (False, True))
-        is_mixed = check_choice("mixed_precision", mixed_precision, (False, True))
-        dtype = "bfloat16" if is_mixed else "float32"
-        # A copy, so that a run that fails leaves this link as it was.
-        model = self._copy(channel=None, equalizer=None, precision="single", trainable=True)
-
-        def received_for(x: Tensor, no: Tensor) -> list[Tensor]:
-            received = self._receive(self._convert("x", x), self._convert("no", no))
-            return [ops.cast(tensor, "float32") for tensor in self._equalize(received)]
-
-        def loss_of(tiles: Tensor, no: Tensor) -> Tensor:
-            with contextlib.nullcontext() if train_encoder else backend.no_gradients():
-                x = from_pairs(model.encoder._encode(tiles, dtype))[:, None]
-                received = received_for(x, no)
-            pairs, error = received if train_encoder else map(ops.stop_gradient, received)
-            value = ops.mean(
-                objective.distortion(tiles, model.decoder._decode(pairs, error, dtype))
-            )
-            if not papr_weight:
-                return value
-            return value + papr_weight * ops.cast(papr_loss(self.channel.transmit(x)), "float32")
-
-        history = train(
-            model if train_encoder else model.decoder,
-            loss_of,
-            objective.draw_batch,
-            num_steps=num_steps,
-            learning_rate=learning_rate,
-            task=objective.task | {"papr_weight": float(papr_weight)},
-            optimizer="muon",
-            **options,
-        )
-        self._take_weights(model)
-        self._record_training(1.0, objective.snr_db)
-        return history
+        options |= {"papr_weight": papr_weight, "mixed_precision": mixed_precision}
+        return fit_ends(self, objective, num_steps, learning_rate, train_encoder, **options)
 
     def fit_stages(
         self,
@@ -251,54 +202,12 @@ class ImageLink(LearnedBlock):
 
         ``num_steps`` has the steps of each stage, and 0 skips one. The last stage takes a quarter
         of ``learning_rate``. The equalizer learns AWGN and fading from ``snr_db``'s lowest to 40
-        dB. A stage keeps a file of its own beside ``checkpoint``. All else is as for `fit_images`.
+        dB. A stage keeps a file of its own beside ``checkpoint``. ``fading_share`` and
+        ``weighting`` go to `CDDMEqualizer.fit_source`, and all else is as for `fit_images`.
         """
-        if self.equalizer is None:
-            raise ValueError("This link has no equalizer; call link.with_equalizer() first.")
-        first, second, third = check_integers("num_steps", num_steps, 0, count=3)
         crops = Crops(images, self.encoder.tile_size)
         objective = Objective(crops, snr_db, typical_snr_db, loss, batch_size)
-        options |= {"batch_size": batch_size}
-        shared: dict[str, Any] = {"typical_snr_db": typical_snr_db, "loss": loss, **options}
-        equalizer = self.equalizer._copy()
-        model = self._copy(channel=None, equalizer=equalizer)
-
-        def fit_ends(path: Path | None, steps: int, rate: float, both: bool) -> History:
-            link = model._copy(channel=self.channel, equalizer=None if both else equalizer)
-            own: dict[str, Any] = {"num_steps": steps, "learning_rate": rate, "train_encoder": both}
-            history = link.fit_images(images, snr_db, checkpoint=path, **own, **shared)
-            model._take_weights(link)
-            model._record_training(1.0, objective.snr_db)
-            return history
-
-        def fit_equalizer(path: Path | None, seed: int) -> History:
-            limit = _MAX_LATENT_SYMBOLS // self.encoder.symbols_per_tile
-            count = min(max(second * batch_size, 64), limit)
-            latents = model._latents(crops, np.random.default_rng(seed), count)
-            snr_range = objective.snr_db[0], max(objective.snr_db[1], 40)
-            return equalizer.fit_source(
-                latents, snr_range, num_steps=second, checkpoint=path, **options
-            )
-
-        stages = [
-            lambda path, _: fit_ends(path, first, learning_rate, both=True),
-            fit_equalizer,
-            lambda path, _: fit_ends(path, third, learning_rate / 4, both=False),
-        ]
-        chosen = [stage for stage, n in zip(stages, (first, second, third), strict=True) if n]
-        task = objective.task | {"stages": [first, second, third], "learning_rate": learning_rate}
-        history = run_stages(model, chosen, task, checkpoint)
-        self._take_weights(model)
-        self._record_training(model._record[0], model._record[1:])
-        self.equalizer.set_weights(equalizer.get_weights())
-        return history
-
-    def _latents(self, crops: Crops, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The symbols of ``count`` random tiles."""
-        size = max(2**17 // self.encoder.tile_size**2, 1)
-        with backend.no_gradients():
-            pieces = [to_numpy(self.encoder(crops.draw(rng, size))) for _ in range(0, count, size)]
-        return np.concatenate(pieces)[:count]
+        return fit_in_stages(self, objective, num_steps, learning_rate, checkpoint, **options)
 
     def _equalize(self, received: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The estimate of each tile's symbols as pairs, and the MMSE equalizer's error."""
@@ -308,11 +217,9 @@ class ImageLink(LearnedBlock):
         return pairs, error
 
     def _convert(self, name: str, value: Any) -> Tensor:
-        return (
-            as_images(name, value, self.precision)
-            if name == "images"
-            else super()._convert(name, value)
-        )
+        if name == "images":
+            return as_images(name, value, self.precision)
+        return super()._convert(name, value)
 
     def _receive(self, packets: Tensor, no: Tensor) -> dict[str, Tensor]:
         """The decoder's inputs, each shaped like ``packets``."""

@@ -26,19 +26,19 @@ class Objective:
     def __init__(
         self, crops: Crops, snr_db: Any, typical_snr_db: float | None, loss: str, batch_size: int
     ) -> None:
-        self._crops, self.snr_db = crops, check_snr_range(snr_db)
+        self.crops, self.snr_db = crops, check_snr_range(snr_db)
         if typical_snr_db is not None:
             typical_snr_db = check_number("typical_snr_db", typical_snr_db, *self.snr_db)
         self._typical_snr_db = typical_snr_db
-        self._batch_size = check_integer("batch_size", batch_size)
+        self.batch_size = check_integer("batch_size", batch_size)
         self.distortion = _LOSSES[check_choice("loss", loss, _LOSSES)]
         #: What a resumed run must share with the first.
         self.task = {"snr_db": self.snr_db, "typical_snr_db": typical_snr_db, "loss": loss}
-        self.task |= {"num_images": len(crops), "batch_size": self._batch_size}
+        self.task |= {"num_images": len(crops), "batch_size": self.batch_size}
 
     def draw_batch(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """Tiles, and ``no`` ``[batch, 1, 1]``."""
-        snrs = rng.uniform(*self.snr_db, (self._batch_size, 1, 1))
+        snrs = rng.uniform(*self.snr_db, (self.batch_size, 1, 1))
         if self._typical_snr_db is not None:
-            snrs[rng.random(self._batch_size) < _TYPICAL_SHARE] = self._typical_snr_db
-        return self._crops.draw(rng, self._batch_size), (10 ** (-snrs / 10)).astype(np.float32)
+            snrs[rng.random(self.batch_size) < _TYPICAL_SHARE] = self._typical_snr_db
+        return self.crops.draw(rng, self.batch_size), (10 ** (-snrs / 10)).astype(np.float32)

@@ -17,10 +17,8 @@ _LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01**2, 0.03**2
 
 def _both(images: Tensor, received: Tensor) -> tuple[Tensor, Tensor]:
     precision = precision_of(images, received)
-    images, received = (
-        as_images("images", images, precision),
-        as_images("received", received, precision),
-    )
+    images = as_images("images", images, precision)
+    received = as_images("received", received, precision)
     if tuple(images.shape) != tuple(received.shape):
         raise ValueError(
             f"images and received have shapes {tuple(images.shape)} and {tuple(received.shape)}; "

@@ -6,10 +6,9 @@ from typing import Any
 
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._random import draw_seed
-from sionna_diffusion.core._types import PathLike
+from sionna_diffusion.core._types import History, PathLike
 from sionna_diffusion.diffusion._checkpoint import Checkpoint, TrainingState
 
-History = dict[str, list[float]]
 #: Takes the path of its own checkpoint, and a seed that is the same when it resumes.
 Stage = Callable[[Path | None, int], History]
 

@@ -104,9 +104,8 @@ class HybridCombiner(Block):
         if matrix is None:
             self.seed = draw_seed() if seed is None else check_integer("seed", seed, 0, 2**32 - 1)
             # Only the seed is saved, and NumPy keeps the stream of this generator alone fixed.
-            matrix = (2 * np.random.RandomState(self.seed).randint(2, size=shape) - 1) / math.sqrt(
-                shape[1]
-            )
+            signs = 2 * np.random.RandomState(self.seed).randint(2, size=shape) - 1
+            matrix = signs / math.sqrt(self.num_ant)
         elif seed is not None:
             raise ValueError("Both matrix and seed are given; a seed only draws a random matrix.")
         matrix = np.array(check_data("matrix", matrix), complex)

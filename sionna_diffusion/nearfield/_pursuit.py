@@ -10,6 +10,8 @@ from sionna_diffusion.core._types import Tensor
 
 #: Correlations held at a time; this bounds memory and keeps them in cache.
 _MAX_CORRELATIONS = 2**20
+#: Of a dictionary whose energies may come from the Gram matrix, which takes three copies of it.
+_MAX_GRAM_ENTRIES = 2**23
 #: An atom with less than this power outside the span so far adds nothing but rounding errors.
 _DEGENERATE = 1e-5
 
@@ -68,6 +70,39 @@ class Pursuit:
         return ops.reshape(flat, (-1, stacked.shape[1], self._num_atoms))
 
     def _energies(self, signals: Split) -> Tensor:
+        """The squared correlations of each atom, summed over the rows: ``[batch, S]``."""
+        _, num_rows, length = signals.shape
+        # Real multiplications, in units of ``length``.
+        direct, by_gram = (
+            4 * num_rows * self._num_atoms,
+            length * (2 * self._num_atoms + 2 * num_rows),
+        )
+        if by_gram < direct and self._num_atoms * length <= _MAX_GRAM_ENTRIES:
+            return self._energies_by_gram(signals)
+        return self._energies_by_rows(signals)
+
+    def _energies_by_gram(self, signals: Split) -> Tensor:
+        """As the form ``a^T G conj(a)`` of the Gram matrix, in two real products, not four.
+
+        With ``a = u + jv`` it is ``u^T C (u + v) + v^T C (v - u)`` for ``C = Re G + Im G``, since
+        one part is symmetric and the other antisymmetric.
+        """
+        length = signals.shape[2]
+        real, imag = self._atoms[:, :length], self._atoms[:, length:]
+        partners = ops.concatenate([real + imag, imag - real], 1)
+        halves = ops.reshape(self._atoms, (-1, length))
+
+        def energies(real: Tensor, imag: Tensor) -> Tensor:
+            rows = ops.concatenate([real, imag], 1)
+            mixed = ops.concatenate([real + imag, imag - real], 1)
+            folded = backend.matmul(ops.swapaxes(rows, 1, 2), mixed)
+            products = ops.reshape(backend.matmul(halves, folded), (-1, *partners.shape))
+            return ops.sum(products * partners, axis=2)
+
+        size = max(_MAX_CORRELATIONS // (self._num_atoms * length), 1)
+        return backend.map_chunks(energies, [signals.real, signals.imag], size)
+
+    def _energies_by_rows(self, signals: Split) -> Tensor:
         size = max(_MAX_CORRELATIONS // self._num_atoms, 128)
         _, num_rows, length = signals.shape
         group = max(rows for rows in range(1, min(size, num_rows) + 1) if num_rows % rows == 0)

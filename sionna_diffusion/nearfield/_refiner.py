@@ -13,10 +13,10 @@ from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import nonzero
-from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.core._types import History, Tensor
 from sionna_diffusion.diffusion import linear_schedule, noise_levels
 from sionna_diffusion.diffusion._samplers import SAMPLERS, check_sampler
-from sionna_diffusion.diffusion._training import train
+from sionna_diffusion.diffusion._training import check_training, train
 from sionna_diffusion.nearfield._channel_data import channel_batches, collect_examples
 from sionna_diffusion.nearfield._delays import delay_basis
 from sionna_diffusion.nearfield._denoiser import VIEWS, Conditioning, Denoiser, make_network
@@ -162,7 +162,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         batch_size: int = 4,
         learning_rate: float = 5e-3,
         **options: Any,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Learns anew to refine the first stage's estimates of these channels.
 
         Parameters
@@ -184,7 +184,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         snr_range, batch_size = check_snr_range(snr_db), check_integer("batch_size", batch_size)
         task = {"snr_db": snr_range, "batch_size": batch_size, "conditioning": self.conditioning}
         task["num_examples"] = check_integer("num_examples", num_examples)
-        check_integer("num_steps", num_steps)
+        check_training(num_steps, learning_rate, options)
         twins = [
             self._copy(
                 estimator=_check_first_stage("An entry of estimators", e), precision="single"

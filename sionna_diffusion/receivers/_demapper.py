@@ -23,8 +23,8 @@ from sionna_diffusion.core._llrs import (
 )
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import from_pairs, to_numpy, to_pairs
-from sionna_diffusion.core._types import PathLike, Tensor
-from sionna_diffusion.diffusion._training import train
+from sionna_diffusion.core._types import History, PathLike, Tensor
+from sionna_diffusion.diffusion._training import check_training, train
 from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
 from sionna_diffusion.receivers._link_data import Link, LinkData, from_recordings
 from sionna_diffusion.receivers._logit_network import LogitNetwork, gain_features
@@ -143,7 +143,7 @@ class DiffusionDemapper(LearnedBlock):
         checkpoint: PathLike | None = None,
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Learns a link anew by sending random symbols through it. It needs no gradient.
 
         Parameters
@@ -161,6 +161,7 @@ class DiffusionDemapper(LearnedBlock):
 
         The other arguments and the result are those of `DiffusionReceiver.fit_source`.
         """
+        check_training(num_steps, learning_rate)
         snr_range = check_snr_range(snr_db)
         points, probabilities = self._alphabet.to_numpy()
         runnable = Link(link, shape, self.precision)
@@ -190,7 +191,7 @@ class DiffusionDemapper(LearnedBlock):
         checkpoint: PathLike | None = None,
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Learns a link anew from the sent constellation points ``x`` and what was received.
 
         ``y``, ``no``, ``h`` and ``err_var`` are as in a call, and ``y`` may have any scale and
@@ -260,7 +261,7 @@ class DiffusionDemapper(LearnedBlock):
         batch_size: int,
         task: dict[str, Any],
         **options: Any,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         batch_size = check_integer("batch_size", batch_size)
         model = self._untrained_twin()
         points, probabilities = self._alphabet.to_numpy()
@@ -282,9 +283,8 @@ class DiffusionDemapper(LearnedBlock):
 
         def loss(observations: Tensor, indices: Tensor) -> Tensor:
             log_posteriors = _normalize(model._network.logits(observations, pairs) + log_prior)
-            return -ops.mean(log_posteriors * ops.one_hot(indices, len(points), axis=0)) * len(
-                points
-            )
+            is_sent = ops.one_hot(indices, len(points), axis=0)
+            return -ops.mean(log_posteriors * is_sent) * len(points)
 
         def draw_batch(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             rows = kept[rng.integers(len(kept), size=batch_size)]

@@ -16,10 +16,10 @@ from sionna_diffusion.core._fading import zero_force
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._tensors import align, as_rows, from_pairs, from_rows, to_pairs
-from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.core._types import History, Tensor
 from sionna_diffusion.diffusion import ddim, entropy_condition, linear_schedule
 from sionna_diffusion.diffusion._schedules import check_schedule
-from sionna_diffusion.diffusion._training import train
+from sionna_diffusion.diffusion._training import check_training, train
 from sionna_diffusion.receivers._block_data import BlockData
 from sionna_diffusion.receivers._block_denoiser import (
     MAX_COVARIANCE_SYMBOLS,
@@ -147,12 +147,12 @@ class CDDMEqualizer(LearnedBlock):
 
     def matched_step(self, no: Tensor) -> Tensor:
         """The step (41), counted from 1, whose noise is nearest to ``no``; at most ``max_step``."""
-        return self._step_at(self._convert("no", no) / self._power())
+        return self._step_at(self._convert("no", no) / self._learned_power())
 
     def entropy_condition(self, blocks: Any, steps: Any, tau: float | None = None) -> pd.DataFrame:
         """`diffusion.entropy_condition` of this denoiser on AWGN, for clean ``blocks``."""
         blocks = self._convert("blocks", check_data("blocks", blocks))
-        clean = self._observe(blocks, self._power(), None, None)[0]
+        clean = self._observe(blocks, self._learned_power(), None, None)[0]
 
         def denoiser(x: Tensor, sigma: Tensor, _: None) -> Tensor:
             return self._in_chunks(self._denoiser, x, ops.ones_like(x[..., :1]) * sigma**2)
@@ -174,7 +174,7 @@ class CDDMEqualizer(LearnedBlock):
         batch_size: int = 32,
         learning_rate: float = 2e-3,
         **options: Any,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Learns a source anew from its clean blocks, by Algorithm 1. No channel is needed.
 
         A few blocks are held out, and the weights that do best on them are kept.
@@ -193,6 +193,7 @@ class CDDMEqualizer(LearnedBlock):
         num_steps, batch_size, learning_rate, options
             As for `DiffusionReceiver.fit_source`, which has the same result. The optimizer is Muon.
         """
+        check_training(num_steps, learning_rate, options)
         snr_range, batch_size = check_snr_range(snr_db), check_integer("batch_size", batch_size)
         data = BlockData(
             blocks, self.num_symbols, self._schedule, snr_range, fading_share, weighting
@@ -223,13 +224,9 @@ class CDDMEqualizer(LearnedBlock):
         """The constructor's arguments."""
         return self._config(schedule=self._schedule.tolist(), network=dict(self._options))
 
-    def _power(self) -> Tensor:
-        learned = ops.cast(self._training_record[0], self._rdtype)
-        return ops.where(learned > 0, learned, ops.ones_like(learned))
-
     def _observe(self, y: Tensor, no: Tensor, h: Tensor, err_var: Tensor) -> tuple[Tensor, ...]:
         """Zero-forced pairs and their noise variance; a block's noise before that; and ``W_s``."""
-        power = self._power()
+        power = self._learned_power()
 
         def column(value: Tensor) -> Tensor:
             return as_rows("y", ops.broadcast_to(value, ops.shape(y)), self.num_symbols)[..., None]
@@ -247,7 +244,7 @@ class CDDMEqualizer(LearnedBlock):
         return z, bounded, level, ops.ones_like(bounded) if h is None else 1 / (1 + bounded)
 
     def _symbols(self, pairs: Tensor, like: Tensor) -> Tensor:
-        return from_rows(from_pairs(pairs * ops.sqrt(self._power() / 2)), like)
+        return from_rows(from_pairs(pairs * ops.sqrt(self._learned_power() / 2)), like)
 
     def _in_chunks(self, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
         return backend.map_chunks(function, arrays, max(_SYMBOLS_AT_A_TIME // self.num_symbols, 1))

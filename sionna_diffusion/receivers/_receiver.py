@@ -16,7 +16,7 @@ from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._llrs import chunk_size
 from sionna_diffusion.core._tensors import from_pairs, to_pairs
-from sionna_diffusion.core._types import PathLike, Tensor
+from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion import (
     MLPDenoiser,
     ddpm,
@@ -133,7 +133,7 @@ class DiffusionReceiver(LearnedBlock):
         checkpoint: PathLike | None = None,
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
-    ) -> dict[str, list[float]]:
+    ) -> History:
         """Learns a source anew from its clean symbols. No channel is needed.
 
         Parameters
@@ -201,8 +201,7 @@ class DiffusionReceiver(LearnedBlock):
         """Pairs ``[N, 2]`` for a unit-power source, their noise level, and the scale removed."""
         if self._alphabet is None:
             self._warn_outside_training(no)
-            learned = ops.cast(self._training_record[0], self._rdtype)
-            power = ops.where(learned > 0, learned, ops.ones_like(learned))
+            power = self._learned_power()
         else:
             power = self._alphabet.power()
         y, no = zero_force(y, no, h, err_var, power)

@@ -72,10 +72,8 @@ class ShapedConstellation(Source):
         geometry = Alphabet.from_arguments(
             constellation_type, num_bits_per_symbol, points, "double"
         )
-        self.num_bits_per_symbol, self.num_points = (
-            geometry.num_bits_per_symbol,
-            geometry.num_points,
-        )
+        self.num_bits_per_symbol = geometry.num_bits_per_symbol
+        self.num_points = geometry.num_points
         self._given_points = geometry.to_numpy()[0]
         self._given_probabilities = check_probabilities(probabilities, self.num_points)
         if not self._given_points[self._given_probabilities > 0].any():

@@ -54,21 +54,17 @@ class PCSDemapper(Block):
         self.num_bits_per_symbol = self._alphabet.num_bits_per_symbol
         self.hard_out = check_choice("hard_out", hard_out, (False, True))
         self._marginalize = Marginalizer(self.num_bits_per_symbol)
+        self._llrs = backend.as_graph(lambda *arguments: self._demap(*arguments))
 
     def call(self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None) -> Tensor:
         z, no = zero_force(y, no, h, err_var, self._alphabet.power())
         points = self._alphabet.points()
         # -|z - c|^2 / no, less the term that all points share, as one matrix product.
         terms = ops.stack([*(2 * part for part in parts(points)), -abs2(points)], axis=1)
-        log_prior = ops.expand_dims(self._alphabet.log_prior(), -1)
-
-        def run(pairs: Tensor, no: Tensor) -> Tensor:
-            columns = ops.transpose(ops.concatenate([pairs, ops.ones_like(no)], axis=1) / no)
-            return self._marginalize(ops.matmul(terms, columns) + log_prior)
-
-        arrays = [ops.reshape(to_pairs(z), (-1, 2)), per_symbol(no, z)]
-        size = chunk_size(self._alphabet.num_points)
-        return like_demapper(backend.map_chunks(run, arrays, size), y, self.hard_out)
+        rows = ops.reshape(to_pairs(z), (-1, 2))
+        rows = ops.concatenate([rows, ops.ones_like(rows[:, :1])], axis=1) / per_symbol(no, z)
+        llrs = self._llrs(rows, terms, ops.expand_dims(self._alphabet.log_prior(), -1))
+        return like_demapper(llrs, y, self.hard_out)
 
     def compute_output_spec(self, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """Real, with the last axis ``num_bits_per_symbol`` times as long."""
@@ -77,3 +73,9 @@ class PCSDemapper(Block):
     def get_config(self) -> dict[str, Any]:
         """The constructor's arguments, with a snapshot of the constellation."""
         return self._config(constellation=self._alphabet.get_config())
+
+    def _demap(self, rows: Tensor, terms: Tensor, log_prior: Tensor) -> Tensor:
+        def run(rows: Tensor) -> Tensor:
+            return self._marginalize(ops.matmul(terms, ops.transpose(rows)) + log_prior)
+
+        return backend.map_chunks(run, [rows], chunk_size(self._alphabet.num_points))

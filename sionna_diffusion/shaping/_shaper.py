@@ -157,9 +157,8 @@ class DiffusionShaper:
             drift = np.log(np.maximum(probabilities, 1e-300) / np.maximum(start, 1e-300))
             slopes -= penalty * drift
             mirrored = slopes.reshape(self._num_mirrors, -1).mean(axis=0)
-            return probabilities @ (divergences - penalty * drift), np.tile(
-                mirrored, self._num_mirrors
-            )
+            value = probabilities @ (divergences - penalty * drift)
+            return value, np.tile(mirrored, self._num_mirrors)
 
         return rate
 

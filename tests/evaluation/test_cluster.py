@@ -8,7 +8,8 @@ import psutil
 import pytest
 
 from sionna_diffusion.evaluation import load_sweep, sweep
-from sionna_diffusion.evaluation._cluster import _LINKS, _end, _forget, connected
+from sionna_diffusion.evaluation._cluster import connected
+from sionna_diffusion.evaluation._worker import _LINKS, _forget, end
 from tests.evaluation.links import flipping
 
 GRID = {"length": [10, 20], "snr_db": [0, 5, 10, 40, 50]}
@@ -63,5 +64,5 @@ def test_a_late_task_frees_only_links_that_it_knows_are_finished():
     _LINKS.update({("sweep", curve): None for curve in range(4)})
     _forget("sweep", {0, 2})
     assert [curve for _, curve in _LINKS] == [0, 2, 3]
-    _end("sweep")
+    end("sweep")
     assert not _LINKS

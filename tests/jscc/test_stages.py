@@ -83,3 +83,14 @@ def test_the_shipped_equalizer_beats_lmmse_and_runs_over_ofdm():
 
     assert mean_psnr(link) > mean_psnr(alone) + 0.2
     assert 27 < mean_psnr(link.with_channel(OFDMPackets())) < mean_psnr(link)
+
+
+def test_each_option_reaches_the_stages_that_take_it():
+    def losses(**options):
+        link = small_link().with_channel(None)
+        return link.fit_stages(IMAGES, num_steps=(1, 1, 0), verbose=False, **options)["loss"]
+
+    plain, changed = losses(), losses(mixed_precision=True, weighting="noise")
+    assert changed[0] != plain[0]
+    assert changed[0] == pytest.approx(plain[0], rel=0.02)
+    assert changed[1] != pytest.approx(plain[1], rel=0.02)

@@ -1,0 +1,159 @@
+"""Hands a sweep's batches to Dask workers. Only the caller counts and stores them."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from sionna.phy import config
+from tqdm.auto import tqdm
+
+from sionna_diffusion.evaluation._cluster import replace_lost_workers
+from sionna_diffusion.evaluation._points import Settings
+from sionna_diffusion.evaluation._progress import Progress, next_point
+from sionna_diffusion.evaluation._tallies import Tally
+from sionna_diffusion.evaluation._worker import TASK_SECONDS, Job, end, simulate
+
+_MAX_TASK_BATCHES = 10_000
+#: Dask gives up on a task after four dead workers, which preempted jobs can be by chance.
+_MAX_RETRIES = 5
+
+
+@dataclasses.dataclass
+class _Work:
+    """A point's batches that are handed out, and those that came back ahead of their turn."""
+
+    curve: int
+    progress: Progress
+    handed_out: int
+    num_tasks: int = 0
+    num_retries: int = 0
+    arrived: dict[int, Tally | Exception] = dataclasses.field(default_factory=dict)
+
+
+class Dispatcher:
+    """Keeps every worker busy: each on a point of its own, and several on one when few are left."""
+
+    def __init__(
+        self, client: Any, make_link: Any, curves: Sequence[list[Progress]], settings: Settings
+    ) -> None:
+        import cloudpickle
+
+        try:
+            pickled = cloudpickle.dumps(make_link)
+        except Exception as error:
+            raise ValueError(
+                f"make_link cannot be sent to the workers ({error}). Build Sionna's blocks inside "
+                "it, not before it."
+            ) from error
+        self._client, self._curves, self._settings = client, curves, settings
+        self._job = Job(uuid.uuid4().hex, pickled, settings, config.precision)
+        self._work: dict[int, _Work] = {}
+        self._running: dict[Any, tuple[_Work, range]] = {}
+        self._batch_seconds: dict[int, float] = {}
+        self._first_open, self._open_curves = 0, set[int]()
+        self._has_news, self._is_waiting = threading.Event(), False
+
+    def run(self, report: Callable[[Progress], None]) -> None:
+        """Simulates all curves, and reports each point that has come further."""
+        # Sent once, not with every task. Unlike scattered data it survives its workers.
+        job = self._client.submit(_same, self._job, pure=False)
+        try:
+            while self._hand_out(job):
+                self._has_news.wait(1)  # With a timeout, to notice workers that join.
+                self._has_news.clear()
+                done = [future for future in self._running if future.done()]
+                errors = [error for future in done if (error := self._collect(future, report))]
+                if errors:
+                    raise errors[0]
+        finally:
+            with contextlib.suppress(Exception):  # The cluster may be gone.
+                self._client.cancel([job, *self._running])
+                self._client.run(end, self._job.token, on_error="ignore")
+
+    def _hand_out(self, job: Any) -> bool:
+        """Submits tasks up to one more than there are workers. False when all is done."""
+        curves, settings = self._curves, self._settings
+        while self._first_open < len(curves) and not next_point(curves[self._first_open], settings):
+            self._first_open += 1
+        self._open_curves = {i for i in self._open_curves if next_point(curves[i], settings)}
+        self._open_curves |= {work.curve for work, _ in self._running.values()}
+        num_workers = len(self._client.nthreads())
+        replace_lost_workers(self._client.cluster)
+        if not num_workers and not self._is_waiting:
+            tqdm.write("Waiting for a Dask worker.", sys.stderr)
+        self._is_waiting = not num_workers
+        for _ in range(num_workers + 1 - len(self._running)):
+            if (work := self._least_served()) is None:
+                break
+            seconds = self._batch_seconds.get(work.curve, TASK_SECONDS)
+            # Growing with the point, so that a target which is met early wastes little.
+            count = min(TASK_SECONDS / max(seconds, 1e-9), 1 + work.handed_out, _MAX_TASK_BATCHES)
+            batches = range(work.handed_out, settings.max_batches)[: max(round(count), 1)]
+            work.handed_out, work.num_tasks = batches.stop, work.num_tasks + 1
+            self._open_curves.add(work.curve)
+            arguments = job, work.curve, frozenset(self._open_curves), work.progress.point, batches
+            future = self._client.submit(simulate, *arguments, pure=False)
+            future.add_done_callback(lambda _: self._has_news.set())
+            self._running[future] = work, batches
+        return self._first_open < len(curves)
+
+    def _least_served(self) -> _Work | None:
+        best = None
+        for index in range(self._first_open, len(self._curves)):
+            curve = self._curves[index]
+            for progress in (
+                [next_point(curve, self._settings)] if self._settings.stops_early else curve
+            ):
+                if progress is None or progress.is_finished:
+                    continue
+                work = self._work.setdefault(
+                    id(progress), _Work(index, progress, progress.num_batches)
+                )
+                if work.handed_out < self._settings.max_batches:
+                    if work.num_tasks == 0:
+                        return work
+                    best = work if best is None or work.num_tasks < best.num_tasks else best
+        return best
+
+    def _collect(self, future: Any, report: Callable[[Progress], None]) -> Exception | None:
+        """Counts a task's batches. An error waits for its turn, since a target may come first."""
+        import distributed
+
+        work, batches = self._running.pop(future)
+        progress = work.progress
+        try:
+            tallies, self._batch_seconds[work.curve], error = future.result()
+            work.num_retries = 0
+        except distributed.KilledWorker:
+            if work.num_retries < _MAX_RETRIES and not progress.is_finished:
+                work.num_retries += 1
+                self._running[future] = work, batches
+                future.retry()
+                return None
+            text = "keeps killing its workers. It may need more memory, or a smaller batch_size."
+            tallies, error = [], RuntimeError(f"The link at {progress.point} {text}")
+        except concurrent.futures.CancelledError as cancelled:
+            return ConnectionError(f"The cluster dropped the sweep: {cancelled}")
+        work.num_tasks -= 1
+        if progress.is_finished:
+            return None
+        work.arrived |= dict(zip(batches, [*tallies, error], strict=False))
+        failure = None
+        while not progress.is_finished and progress.num_batches in work.arrived:
+            batch = work.arrived.pop(progress.num_batches)
+            if isinstance(batch, Exception):
+                failure = batch
+            else:
+                progress.add(batch, self._settings)
+        if progress.num_batches:
+            report(progress)
+        return failure
+
+
+def _same(job: Job) -> Job:
+    return job

@@ -1,0 +1,151 @@
+"""How an `ImageLink` is trained. Its methods document the arguments."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from keras import ops
+
+from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._checks import check_choice, check_integers, check_number
+from sionna_diffusion.core._tensors import from_pairs, to_numpy
+from sionna_diffusion.core._types import History, PathLike, Tensor
+from sionna_diffusion.diffusion._training import check_training, train
+from sionna_diffusion.jscc._codec import ImageEncoder
+from sionna_diffusion.jscc._crops import Crops
+from sionna_diffusion.jscc._objective import Objective
+from sionna_diffusion.jscc._stages import run_stages
+from sionna_diffusion.waveform import PassbandChannel, papr_loss
+
+if TYPE_CHECKING:
+    from sionna_diffusion.jscc._link import ImageLink
+
+#: Of the latents that the equalizer learns from.
+_MAX_LATENT_SYMBOLS = 3 * 2**23
+_OPTIONS_OF_ENDS = ("papr_weight", "mixed_precision")
+_OPTIONS_OF_EQUALIZER = ("fading_share", "weighting")
+
+
+def draw_latents(
+    encoder: ImageEncoder, crops: Crops, rng: np.random.Generator, count: int
+) -> np.ndarray:
+    """The symbols of ``count`` random tiles."""
+    size = max(2**17 // encoder.tile_size**2, 1)
+    with backend.no_gradients():
+        pieces = [to_numpy(encoder(crops.draw(rng, size))) for _ in range(0, count, size)]
+    return np.concatenate(pieces)[:count]
+
+
+def _check_ends(link: ImageLink, papr_weight: float = 0.0, mixed_precision: bool = False) -> None:
+    has_waveform = isinstance(link.channel, PassbandChannel)
+    if check_number("papr_weight", papr_weight, 0) and not has_waveform:
+        raise ValueError(f"papr_weight is {papr_weight}, which needs a PassbandChannel as channel.")
+    check_choice("mixed_precision", mixed_precision, (False, True))
+
+
+def fit_ends(
+    link: ImageLink,
+    objective: Objective,
+    num_steps: int,
+    learning_rate: float,
+    train_encoder: bool,
+    papr_weight: float = 0.0,
+    mixed_precision: bool = False,
+    **options: Any,
+) -> History:
+    """Trains the decoder, and the encoder if asked, through the link's channel and equalizer."""
+    check_training(num_steps, learning_rate, options)
+    check_choice("train_encoder", train_encoder, (False, True))
+    _check_ends(link, papr_weight, mixed_precision)
+    dtype = "bfloat16" if mixed_precision else "float32"
+    # A copy, so that a run that fails leaves the link as it was.
+    model = link._copy(channel=None, equalizer=None, precision="single", trainable=True)
+
+    def received_for(x: Tensor, no: Tensor) -> list[Tensor]:
+        received = link._receive(link._convert("x", x), link._convert("no", no))
+        return [ops.cast(tensor, "float32") for tensor in link._equalize(received)]
+
+    def loss(tiles: Tensor, no: Tensor) -> Tensor:
+        with contextlib.nullcontext() if train_encoder else backend.no_gradients():
+            x = from_pairs(model.encoder._encode(tiles, dtype))[:, None]
+            received = received_for(x, no)
+        pairs, error = received if train_encoder else map(ops.stop_gradient, received)
+        value = ops.mean(objective.distortion(tiles, model.decoder._decode(pairs, error, dtype)))
+        if not papr_weight:
+            return value
+        return value + papr_weight * ops.cast(papr_loss(link.channel.transmit(x)), "float32")
+
+    history = train(
+        model if train_encoder else model.decoder,
+        loss,
+        objective.draw_batch,
+        num_steps=num_steps,
+        learning_rate=learning_rate,
+        task=objective.task | {"papr_weight": float(papr_weight)},
+        optimizer="muon",
+        **options,
+    )
+    link._take_weights(model)
+    link._record_training(1.0, objective.snr_db)
+    return history
+
+
+def fit_in_stages(
+    link: ImageLink,
+    objective: Objective,
+    num_steps: Sequence[int],
+    learning_rate: float,
+    checkpoint: PathLike | None,
+    **options: Any,
+) -> History:
+    """Trains both ends, then the equalizer, then the decoder behind it."""
+    if link.equalizer is None:
+        raise ValueError("This link has no equalizer; call link.with_equalizer() first.")
+    first, second, third = check_integers("num_steps", num_steps, 0, count=3)
+    of_ends, of_equalizer = (
+        {name: options.pop(name) for name in names if name in options}
+        for names in (_OPTIONS_OF_ENDS, _OPTIONS_OF_EQUALIZER)
+    )
+    check_training(max(first, second, third, 1), learning_rate, options)
+    _check_ends(link, **of_ends)
+    equalizer = link.equalizer._copy()
+    model = link._copy(channel=None, equalizer=equalizer)
+
+    def ends(path: Path | None, steps: int, rate: float, both: bool) -> History:
+        stage = model._copy(channel=link.channel, equalizer=None if both else equalizer)
+        history = fit_ends(
+            stage, objective, steps, rate, both, checkpoint=path, **of_ends, **options
+        )
+        model._take_weights(stage)
+        model._record_training(1.0, objective.snr_db)
+        return history
+
+    def middle(path: Path | None, seed: int) -> History:
+        limit = _MAX_LATENT_SYMBOLS // link.encoder.symbols_per_tile
+        count = min(max(second * objective.batch_size, 64), limit)
+        return equalizer.fit_source(
+            draw_latents(model.encoder, objective.crops, np.random.default_rng(seed), count),
+            (objective.snr_db[0], max(objective.snr_db[1], 40)),
+            num_steps=second,
+            batch_size=objective.batch_size,
+            checkpoint=path,
+            **of_equalizer,
+            **options,
+        )
+
+    stages = [
+        lambda path, _: ends(path, first, learning_rate, both=True),
+        middle,
+        lambda path, _: ends(path, third, learning_rate / 4, both=False),
+    ]
+    chosen = [stage for stage, n in zip(stages, (first, second, third), strict=True) if n]
+    task = objective.task | {"stages": [first, second, third], "learning_rate": learning_rate}
+    history = run_stages(model, chosen, task, checkpoint)
+    link._take_weights(model)
+    link._record_training(model._record[0], model._record[1:])
+    link.equalizer.set_weights(equalizer.get_weights())
+    return history
