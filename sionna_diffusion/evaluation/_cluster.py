@@ -7,6 +7,12 @@ from collections.abc import Iterator
 from typing import Any
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "TF_NUM_INTRAOP_THREADS")
+#: Dask's sampling for its dashboard, which a local cluster does not have, takes the workers' cores.
+_QUIET: dict[str, Any] = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @contextlib.contextmanager
@@ -34,7 +40,7 @@ def _local_cluster(workers: int, threads: int | None) -> Iterator[Any]:
     before = dict(os.environ)
     try:
         with (
-            dask.config.set({"distributed.nanny.pre-spawn-environ": limits}),
+            dask.config.set(_QUIET | {"distributed.nanny.pre-spawn-environ": limits}),
             distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -55,7 +55,10 @@ class Dispatcher:
         self._work: dict[int, _Work] = {}
         self._running: dict[Any, tuple[_Work, range]] = {}
         self._batch_seconds: dict[int, float] = {}
-        self._first_open, self._open_curves = 0, set[int]()
+        #: All curves before this one are finished.
+        self._first_open = 0
+        #: Curves that are begun and not finished, whose links the workers keep.
+        self._begun_curves: set[int] = set()
         self._has_news, self._is_waiting = threading.Event(), False
 
     def run(self, report: Callable[[Progress], None]) -> None:
@@ -80,8 +83,8 @@ class Dispatcher:
         curves, settings = self._curves, self._settings
         while self._first_open < len(curves) and not next_point(curves[self._first_open], settings):
             self._first_open += 1
-        self._open_curves = {i for i in self._open_curves if next_point(curves[i], settings)}
-        self._open_curves |= {work.curve for work, _ in self._running.values()}
+        self._begun_curves = {i for i in self._begun_curves if next_point(curves[i], settings)}
+        self._begun_curves |= {work.curve for work, _ in self._running.values()}
         num_workers = len(self._client.nthreads())
         replace_lost_workers(self._client.cluster)
         if not num_workers and not self._is_waiting:
@@ -90,25 +93,31 @@ class Dispatcher:
         for _ in range(num_workers + 1 - len(self._running)):
             if (work := self._least_served()) is None:
                 break
-            seconds = self._batch_seconds.get(work.curve, TASK_SECONDS)
-            # Growing with the point, so that a target which is met early wastes little.
-            count = min(TASK_SECONDS / max(seconds, 1e-9), 1 + work.handed_out, _MAX_TASK_BATCHES)
-            batches = range(work.handed_out, settings.max_batches)[: max(round(count), 1)]
+            batches = self._next_batches(work, num_workers)
             work.handed_out, work.num_tasks = batches.stop, work.num_tasks + 1
-            self._open_curves.add(work.curve)
-            arguments = job, work.curve, frozenset(self._open_curves), work.progress.point, batches
+            self._begun_curves.add(work.curve)
+            arguments = job, work.curve, frozenset(self._begun_curves), work.progress.point, batches
             future = self._client.submit(simulate, *arguments, pure=False)
             future.add_done_callback(lambda _: self._has_news.set())
             self._running[future] = work, batches
         return self._first_open < len(curves)
 
+    def _next_batches(self, work: _Work, num_workers: int) -> range:
+        left = range(work.handed_out, self._settings.max_batches)
+        seconds = self._batch_seconds.get(work.curve, TASK_SECONDS)
+        # Growing with the point, so that a target which is met early wastes little.
+        count = min(TASK_SECONDS / max(seconds, 1e-9), 1 + work.handed_out, _MAX_TASK_BATCHES)
+        if num_workers > 1 and work.progress is self._curves[-1][-1]:
+            # Shrinking toward the sweep's end, so that all workers finish together.
+            count = min(count, len(left) / (2 * num_workers))
+        return left[: max(round(count), 1)]
+
     def _least_served(self) -> _Work | None:
         best = None
         for index in range(self._first_open, len(self._curves)):
             curve = self._curves[index]
-            for progress in (
-                [next_point(curve, self._settings)] if self._settings.stops_early else curve
-            ):
+            points = [next_point(curve, self._settings)] if self._settings.stops_early else curve
+            for progress in points:
                 if progress is None or progress.is_finished:
                     continue
                 work = self._work.setdefault(

@@ -32,5 +32,6 @@ def run(groups: Sequence[str]) -> Report:
     rows = (row for group in chosen for row in group())
     table = pd.DataFrame(list(tqdm(rows, desc="Benchmarks", unit="row", leave=False)))
     forms = dict.fromkeys(["per_s", "reference_per_s"], "{:,.1f}".format)
-    text = table.to_string(index=False, na_rep="", formatters=forms | {"result": "{:.2f}".format})
+    forms |= {"result": "{:.2f}".format, "matmul_share": "{:.0%}".format}
+    text = table.to_string(index=False, na_rep="", formatters=forms)
     return Report(text, {"bench": table})

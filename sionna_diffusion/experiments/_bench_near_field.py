@@ -7,7 +7,7 @@ import numpy as np
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.experiments import _near_field_setup as setup
-from sionna_diffusion.experiments._timing import Row, memory, seconds, speed_row
+from sionna_diffusion.experiments._timing import Row, Workload, memory, speeds
 from sionna_diffusion.nearfield import polar_dictionary
 
 _NO = 10**-0.5
@@ -31,10 +31,17 @@ def _estimate(num_ant: int, batch_size: int, graph_mode: str | None) -> None:
     to_numpy(backend.compile_function(somp, graph_mode)(y, _NO)[0])
 
 
-def rows() -> Iterator[Row]:
-    """Speed and agreement against the textbook, and memory."""
+def workload() -> Workload:
+    """The paper's first stage."""
     somp = setup.first_stage()
     y = somp.combiner(setup.generator(setup.channel_model())(_BATCH_SIZE), _NO)
+    return Workload(somp, [y, _NO], _BATCH_SIZE, "channels", 2.58e9)
+
+
+def rows() -> Iterator[Row]:
+    """Speed and agreement against the textbook, and memory."""
+    somp, work = setup.first_stage(), workload()
+    y = work.inputs[0]
     atoms = polar_dictionary(setup.NUM_ANT, setup.CARRIER_FREQUENCY).atoms
     sensing, atoms = (
         m.astype(np.complex64) for m in (somp.combiner.whitened_matrix @ atoms, atoms)
@@ -44,14 +51,11 @@ def rows() -> Iterator[Row]:
     def reference() -> np.ndarray:
         return textbook_somp(sensing, atoms, white, somp.num_atoms)
 
+    yield from speeds("PolarSOMP / textbook", work, reference, 8, in_numpy=True)
     expected = reference()
-    for graph_mode, mode in backend.MODES.items():
-        compiled = backend.compile_function(somp, graph_mode)
-        times = seconds([lambda f=compiled: f(y, _NO), reference], 3, 1)  # type: ignore[misc]
-        yield speed_row("PolarSOMP / textbook", mode, [_BATCH_SIZE, 1] / times, "channels", 8)
-        difference = np.linalg.norm(to_numpy(compiled(y, _NO)[0])[0] - expected)
-        result = 20 * np.log10(difference / np.linalg.norm(expected))
-        yield {"benchmark": "PolarSOMP - textbook", "mode": mode, "result": result, "target": "dB"}
+    difference = np.linalg.norm(to_numpy(somp(y, _NO)[0])[0] - expected)
+    result = 20 * np.log10(difference / np.linalg.norm(expected))
+    yield {"benchmark": "PolarSOMP - textbook", "mode": "eager", "result": result, "target": "dB"}
     for graph_mode, mode in backend.MODES.items():
         yield from memory("PolarSOMP, 64 channels", mode, 4, _estimate, 256, 64, graph_mode)
     yield from memory("PolarSOMP, 1024 antennas", "eager", None, _estimate, 1024, 2, None)

@@ -14,7 +14,7 @@ from sionna_diffusion.core._tensors import as_complex, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.evaluation import nmse
 from sionna_diffusion.experiments._papr_waveforms import PACKET, qam_packets
-from sionna_diffusion.experiments._timing import Row, memory, speeds
+from sionna_diffusion.experiments._timing import Row, Workload, memory, speeds
 
 
 class SionnaChain:
@@ -57,17 +57,22 @@ def _million_packets() -> None:
     waveform.ccdf(waveform.measure_papr(transmit, 10**6, verbose=False))
 
 
-def rows() -> Iterator[Row]:
-    """Speed and agreement against Sionna's blocks, and memory."""
-    modulator, clipper, x = waveform.PassbandModulator(), waveform.Clipper(2), qam_packets(4)(200)
+def workload() -> Workload:
+    """Modulating, clipping and demodulating 16-QAM."""
+    modulator, clipper = waveform.PassbandModulator(), waveform.Clipper(2)
     demodulator = waveform.PassbandDemodulator(modulator)
-    reference = SionnaChain(modulator, clipper)
 
-    def ours(x: Tensor) -> Tensor:
+    def chain(x: Tensor) -> Tensor:
         return demodulator(clipper(modulator(x)))
 
-    yield from speeds("passband / Sionna's blocks", ours, reference, [x], 3, "packets")
-    difference = 10 * math.log10(float(nmse(reference(x), ours(x))))
+    return Workload(chain, [qam_packets(4)(200)], 200, "packets", 1.92e6)
+
+
+def rows() -> Iterator[Row]:
+    """Speed and agreement against Sionna's blocks, and memory."""
+    work, reference = workload(), SionnaChain(waveform.PassbandModulator(), waveform.Clipper(2))
+    yield from speeds("passband / Sionna's blocks", work, reference, 3)
+    difference = 10 * math.log10(float(nmse(reference(*work.inputs), work.function(*work.inputs))))
     yield {
         "benchmark": "passband - Sionna's blocks",
         "mode": "eager",

@@ -13,7 +13,7 @@ from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.experiments._shaped_links import GRAPH_MODE, ShapedLink
 from sionna_diffusion.experiments._sources import draw_symbols
-from sionna_diffusion.experiments._timing import Row, memory, seconds, speeds
+from sionna_diffusion.experiments._timing import Row, Workload, memory, seconds, speeds
 from sionna_diffusion.receivers import DiffusionDemapper, DiffusionReceiver
 from sionna_diffusion.shaping import PCSDemapper, ShapedConstellation, maxwell_boltzmann
 
@@ -28,17 +28,38 @@ def _received(source: str, num_rows: int) -> tuple[Tensor, Tensor]:
     return AWGN()(to_tensor("x", draw_symbols(source, (num_rows, 1000)), "single"), no), no
 
 
+def _symbols(layer: Any, source: str, num_rows: int, flops: float) -> Workload:
+    return Workload(layer, _received(source, num_rows), 1000 * num_rows, "symbols", flops)
+
+
+def _shaped_256qam() -> ShapedConstellation:
+    return ShapedConstellation("qam", 8, maxwell_boltzmann(8, entropy=7.0))
+
+
+def demapper_workload() -> Workload:
+    """The shipped demapper."""
+    return _symbols(_SHIPPED["demapper"](), "64-QAM", 100, 27_520)
+
+
+def receiver_workload() -> Workload:
+    """The shipped receiver."""
+    return _symbols(_SHIPPED["receiver"](), "swiss roll", 16, 74_817)
+
+
+def shaping_workload() -> Workload:
+    """The exact demapper of shaped 256-QAM."""
+    return _symbols(PCSDemapper(_shaped_256qam()), "256-QAM", 20, 1536)
+
+
 def _shaped_demapping() -> Iterator[Row]:
-    constellation = ShapedConstellation("qam", 8, maxwell_boltzmann(8, entropy=7.0))
+    constellation = _shaped_256qam()
     symbols = SymbolDemapper(constellation=constellation.to_sionna())
-    bits = SymbolLogits2LLRs("app", 8)
-    log_prior = ops.log(constellation.probabilities)
+    bits, log_prior = SymbolLogits2LLRs("app", 8), ops.log(constellation.probabilities)
 
     def sionna(y: Tensor, no: Tensor) -> Tensor:
         return bits(symbols(y, no, log_prior))
 
-    inputs = _received("256-QAM", 20)
-    yield from speeds("PCSDemapper / Sionna's two", PCSDemapper(constellation), sionna, inputs, 2)
+    yield from speeds("PCSDemapper / Sionna's two", shaping_workload(), sionna, 2)
 
 
 def _matching_share() -> Row:
@@ -61,10 +82,9 @@ def _million_symbols(layer: str, graph_mode: str | None) -> None:
 
 def receiver_rows() -> Iterator[Row]:
     """The demapper against Sionna's, the receiver against the published loop, and memory."""
-    demapper, receiver = _SHIPPED["demapper"](), _SHIPPED["receiver"]()
-    sionna, published = Demapper("app", "qam", 6), receiver.with_sampler("ddpm", start="last")
-    yield from speeds("demapper / Sionna's APP", demapper, sionna, _received("64-QAM", 100), 1)
-    yield from speeds("receiver / published", receiver, published, _received("swiss roll", 16), 50)
+    yield from speeds("demapper / Sionna's APP", demapper_workload(), Demapper("app", "qam", 6), 1)
+    published = _SHIPPED["receiver"]().with_sampler("ddpm", start="last")
+    yield from speeds("receiver / published", receiver_workload(), published, 50)
     for layer in _SHIPPED:
         for graph_mode, mode in backend.MODES.items():
             yield from memory(f"{layer}, 1e6 symbols", mode, 2, _million_symbols, layer, graph_mode)

@@ -1,20 +1,22 @@
 """How benchmarks measure: speed as a ratio to a reference in the same run, and peak memory."""
 
+import functools
 import multiprocessing
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
 from sionna_diffusion.core._backend import backend
-from sionna_diffusion.core._tensors import to_numpy
+from sionna_diffusion.core._tensors import to_numpy, to_tensor
 
 _PROCESS_STATUS = Path("/proc/self/status")
+_MATRIX_SIZE = 1024
 
 Row = dict[str, Any]
 
@@ -37,21 +39,35 @@ def speed_row(name: str, mode: str, rates: np.ndarray, unit: str, target: float)
     return row | {"per_s": rates[0], "reference_per_s": rates[1]}
 
 
+class Workload(NamedTuple):
+    """A call's inputs, its number of units, and the operations of one in matrix products."""
+
+    function: Callable[..., Any]
+    inputs: Sequence[Any]
+    num_units: int
+    unit: str
+    flops: float
+
+
 def speeds(
-    name: str,
-    ours: Any,
-    reference: Any,
-    inputs: Sequence[Any],
-    target: float,
-    unit: str = "symbols",
+    name: str, ours: Workload, reference: Callable[..., Any], target: float, in_numpy: bool = False
 ) -> Iterator[Row]:
-    """Both functions in each mode. The first input has an entry, or else a row, for each unit."""
-    first = to_numpy(inputs[0])
-    count = first.size if unit == "symbols" else len(first)
+    """Both in each mode, and our share of the rate of one large matrix product in that mode.
+
+    A reference ``in_numpy`` takes no inputs, and does one unit.
+    """
+    matrix = to_tensor("matrix", np.ones((_MATRIX_SIZE, _MATRIX_SIZE)), "single")
     for graph_mode, mode in backend.MODES.items():
-        compiled = [backend.compile_function(f, graph_mode) for f in (ours, reference)]
-        times = seconds([lambda f=f: f(*inputs) for f in compiled])
-        yield speed_row(name, mode, count / times, unit, target)
+        timed = [
+            (ours.function, ours.inputs),
+            (reference, ours.inputs),
+            (backend.matmul, [matrix] * 2),
+        ]
+        calls = [functools.partial(backend.compile_function(f, graph_mode), *x) for f, x in timed]
+        times = seconds([calls[0], reference if in_numpy else calls[1], calls[2]])
+        rates = np.array([ours.num_units, 1 if in_numpy else ours.num_units]) / times[:2]
+        share = rates[0] * ours.flops * times[2] / (2 * _MATRIX_SIZE**3)
+        yield speed_row(name, mode, rates, ours.unit, target) | {"matmul_share": share}
 
 
 def _peak_gigabytes(work: Callable[..., Any], *arguments: Any) -> float:

@@ -1,0 +1,74 @@
+"""The dispatcher against a stand-in for Dask, which runs each task at once."""
+
+import concurrent.futures
+
+import distributed
+import pandas as pd
+import pytest
+
+from sionna_diffusion.evaluation import sweep
+from sionna_diffusion.evaluation._worker import simulate
+from tests.evaluation.links import flipping
+
+GRID = {"length": [10], "snr_db": [0, 5]}
+OPTIONS = {"batch_size": 10, "max_batches": 60, "verbose": False}
+
+
+class Task(concurrent.futures.Future):
+    def __init__(self, value, num_deaths):
+        super().__init__()
+        self.num_deaths = num_deaths
+        self.set_result(value)
+
+    def result(self):
+        if self.num_deaths:
+            raise distributed.KilledWorker("task", None, 3)
+        return super().result()
+
+    def retry(self):
+        self.num_deaths -= 1
+
+
+class Client(distributed.Client):
+    """Two workers. Dask gives the first task up ``num_deaths`` times."""
+
+    cluster = None
+
+    def __init__(self, num_deaths=0):
+        self.num_deaths, self.tasks = num_deaths, []
+
+    def submit(self, function, *arguments, pure):
+        if function is not simulate:
+            return function(*arguments)
+        self.tasks.append(arguments[-2:])
+        return Task(function(*arguments), self.num_deaths * (len(self.tasks) == 1))
+
+    def nthreads(self):
+        return {"first": 1, "second": 1}
+
+    def cancel(self, futures):
+        pass
+
+    def run(self, function, *arguments, on_error):
+        function(*arguments)
+
+    def __del__(self):
+        pass
+
+
+def test_a_task_that_lost_its_workers_is_tried_again():
+    table = sweep(flipping, GRID, scheduler=Client(num_deaths=2), **OPTIONS)
+    pd.testing.assert_frame_equal(table, sweep(flipping, GRID, **OPTIONS))
+
+
+def test_a_link_that_keeps_killing_workers_is_named():
+    with pytest.raises(RuntimeError, match=r"'snr_db': 0.*keeps killing its workers"):
+        sweep(flipping, GRID, scheduler=Client(num_deaths=100), **OPTIONS)
+
+
+def test_each_batch_is_handed_out_once_and_the_last_tasks_are_short():
+    client = Client()
+    sweep(flipping, GRID, scheduler=client, **OPTIONS)
+    last = [batches for point, batches in client.tasks if point["snr_db"] == 5]
+    assert [index for batches in last for index in batches] == list(range(60))
+    assert len(last[-1]) == 1
