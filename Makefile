@@ -11,13 +11,18 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint .ci/constraints.txt --editable
 export TF_CPP_MIN_LOG_LEVEL ?= 2
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test lowest lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/sionna-diffusion demo
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest --quiet --numprocesses 2
+
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --constraint .ci/lowest.txt ".[tensorflow,test]"
+	.venv-lowest/bin/python -m pytest --quiet --numprocesses 2
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -27,16 +27,20 @@ def error_rate_curves(
 ) -> pd.DataFrame:
     """Each link up the SNRs until it is well past the target; ``full`` runs ten times as long.
 
-    A quick run of a slow link takes fewer blocks, and every other SNR unless the curve is steep.
-    Uncompiled, as on PyTorch, Sionna's LDPC decoder makes every link slow.
+    A quick run of slow links takes fewer blocks, the same for each link, and every other SNR
+    unless the curve is steep. Uncompiled, as on PyTorch, Sionna's LDPC decoder makes any link slow.
     """
     compiled = {curve: backend.compile_function(link, graph_mode) for curve, link in links.items()}
     ebno_dbs, seed = np.round(ebno_dbs, 6), draw_seed()
+    num_examples, num_errors = (10 * max_examples, 200) if full else (max_examples, 50)
+    is_sparse = is_slow and not full
+    if is_sparse:
+        num_examples, num_errors = min(max_examples, 1000), 20
 
-    def measure(curves: Any, snrs: Any, num_examples: int, num_errors: int) -> pd.DataFrame:
+    def measure(make_link: Any, **grid: Any) -> pd.DataFrame:
         return sweep(
-            lambda curve: compiled[curve],
-            {"curve": curves, "ebno_db": snrs},
+            make_link,
+            grid,
             batch_size,
             num_examples // batch_size,
             seed,
@@ -44,18 +48,16 @@ def error_rate_curves(
             target_bler=TARGET_BLER / (3 if full else 1),
         ).query("status != 'skipped'")
 
-    if full:
-        return measure(list(links), ebno_dbs, 10 * max_examples, 200)
-    if not is_slow:
-        return measure(list(links), ebno_dbs, max_examples, 50)
-    budget, tables = (min(max_examples, 1000), 20), []
-    for curve in links:
-        coarse = measure(curve, ebno_dbs[::2], *budget)
-        tables.append(coarse)
-        if len(steep := _steep_gaps(coarse, ebno_dbs[1::2])):
-            fine = measure(curve, steep, *budget)
-            tables[-1] = pd.concat([coarse, fine]).sort_values("ebno_db")
-    return pd.concat(tables, ignore_index=True)
+    def sparse(curve: str) -> pd.DataFrame:
+        table = measure(lambda: compiled[curve], ebno_db=ebno_dbs[::2])
+        if len(steep := _steep_gaps(table, ebno_dbs[1::2])):
+            table = pd.concat([table, measure(lambda: compiled[curve], ebno_db=steep)])
+        table.insert(0, "curve", curve)
+        return table.sort_values("ebno_db")
+
+    if is_sparse:
+        return pd.concat(map(sparse, links), ignore_index=True)
+    return measure(lambda curve: compiled[curve], curve=list(links), ebno_db=ebno_dbs)
 
 
 def _steep_gaps(curve: pd.DataFrame, between: np.ndarray) -> np.ndarray:

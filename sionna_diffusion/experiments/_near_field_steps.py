@@ -3,7 +3,7 @@
 import pandas as pd
 
 from sionna_diffusion.experiments import _near_field_setup as setup
-from sionna_diffusion.experiments._report import Report, panels
+from sionna_diffusion.experiments._report import Report, panels, share_legend
 from sionna_diffusion.nearfield import DiffusionRefiner
 
 _MEAN = "posterior mean, one call"
@@ -35,6 +35,9 @@ def run(full: bool) -> Report:
     setup.plot_nmse(pd.concat([sampled, *flat]), "num_steps", axes[0, 0]).set(
         xscale="log", xlabel="Sampling steps", title="Given SOMP's estimate alone; 32 pilots, 5 dB"
     )
+    axes[0, 0].set_xticks(lengths, map(str, lengths))
+    axes[0, 0].minorticks_off()
+    share_legend(figure)
     return Report(
         setup.nmse_summary(table), {"near_field_steps": table}, {"near_field_steps": figure}
     )

@@ -91,8 +91,10 @@ def run(full: bool) -> Report:
         SIONNA: Demapper("app", "qam", NUM_BITS_PER_SYMBOL),
     }
     links = {name: functools.partial(uplink.run, d) for name, d in demappers.items()}
-    ebno_dbs, max_examples = (np.arange(0, 21, 2), 512) if full else (np.arange(2, 15, 2), 256)
-    table = error_rate_curves(links, ebno_dbs, full, _BATCH_SIZE, max_examples, graph_mode=None)
+    ebno_dbs, max_examples = (np.arange(0, 21, 2), 512) if full else (np.arange(2, 15, 1.5), 256)
+    table = error_rate_curves(
+        links, ebno_dbs, full, _BATCH_SIZE, max_examples, graph_mode=None, is_slow=True
+    )
     title = "2x4 MIMO OFDM, CDL-C, LS estimation, LMMSE; 16-QAM, 5G LDPC rate 1/2"
     figure = error_rate_figure(table, title)
     return Report(error_rate_summary(table, OURS, FITTED), {"ofdm": table}, {"ofdm": figure})

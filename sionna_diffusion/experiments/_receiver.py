@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from tqdm.auto import tqdm
 
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._random import draw_seed
@@ -147,7 +148,7 @@ def run(full: bool) -> Report:
     )
     limits = [
         pd.DataFrame({"scenario": name, "curve": _LIMIT, "snr_db": snr_db, "nmse": s.mmse(snr_db)})
-        for name, s in _SCENARIOS.items()
+        for name, s in tqdm(_SCENARIOS.items(), desc="Limits", leave=False)
     ]
     # Every source has unit power, so the MSE is the NMSE.
     table = with_nmse_db(pd.concat([table, *limits], ignore_index=True))

@@ -1,8 +1,5 @@
 """Coded 64-QAM at 4 information bits a symbol, shaped and uniform."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import BinarySource, Demapper
@@ -57,9 +54,13 @@ def run(full: bool) -> Report:
     num_symbols = 1000 if full else 250
     shaped, k = ShapedLink(num_symbols), _BITS_PER_SYMBOL * num_symbols
     uniform = CodedLink(AWGN(), Demapper("app", "qam", 6), 6, k, 6 * num_symbols)
-    links: dict[str, Callable[..., Any]] = {_SHAPED: shaped, _UNIFORM: uniform}
+    links = {
+        _SHAPED: backend.compile_function(shaped, GRAPH_MODE),
+        # TensorFlow takes most of a minute to optimise this link's graph.
+        _UNIFORM: backend.compile_function(uniform, GRAPH_MODE if full else backend.QUICK_MODE),
+    }
     ebno_dbs = np.arange(6.5, 10.01, 0.125) if full else np.arange(7, 11.01, 0.25)
-    table = error_rate_curves(links, ebno_dbs, full, max_examples=500, graph_mode=GRAPH_MODE)
+    table = error_rate_curves(links, ebno_dbs, full, max_examples=500, graph_mode=None)
 
     bits = shaped.source([500, k])
     sent = shaped.transmitter(bits), uniform.transmit(bits)

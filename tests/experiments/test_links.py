@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sionna.phy import config
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import Demapper
 
@@ -21,6 +22,18 @@ def test_the_amplifier_link_has_the_noise_it_claims():
     x = as_tensor(draw_symbols("256-QAM", (20, 1000)))
     assert float(sd.evaluation.mse(x, channel(x, 0.0))) < 1e-4
     assert float(sd.evaluation.mse(x, channel(x, 0.01))) == pytest.approx(0.01, rel=0.03)
+
+
+def test_a_sparse_run_fills_in_steep_gaps_and_gives_all_links_the_same_noise():
+    def link(batch_size, ebno_db):
+        bler = {0: 0.9, 1: 0.7, 2: 0.5, 3: 0.1, 4: 0.02}.get(int(ebno_db), 0)
+        return np.zeros((batch_size, 1)), config.np_rng.random((batch_size, 1)) < bler
+
+    links = {"a": link, "b": link}
+    table = error_rate_curves(links, np.arange(9), False, graph_mode=None, is_slow=True)
+    first, second = (rows for _, rows in table.groupby("curve"))
+    assert first["ebno_db"].tolist() == [0, 2, 3, 4, 5, 6]
+    assert first["block_errors"].tolist() == second["block_errors"].tolist()
 
 
 def test_a_curve_stops_past_the_target_and_is_summarised():
