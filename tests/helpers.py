@@ -21,7 +21,8 @@ else:
 
 
 def as_array(value):
-    return np.asarray(keras.ops.convert_to_numpy(merged(value)))
+    value = value.value if isinstance(value, keras.Variable) else merged(value)
+    return np.asarray(keras.ops.convert_to_numpy(value))
 
 
 def merged(output):

@@ -1,7 +1,7 @@
 """What was released keeps working: the public API, and every stored format.
 
-The fixtures were written once, on TensorFlow, by the release that introduced their format. They
-are never regenerated: a new format version gets a new folder beside the old ones.
+The fixtures were written once, on TensorFlow unless their folder says torch. They are never
+regenerated: a new format version gets a new folder beside the old ones.
 """
 
 import inspect

@@ -38,6 +38,13 @@ class Module:
     def _after_loading(self) -> None:
         """Called when such a container has restored the weights."""
 
+    def save_own_variables(self, store: Any) -> None:
+        # Keras cannot make an array of a variable under NumPy 1, which Sionna 1.2.0 needs.
+        variables: dict[str, Any] = {}
+        super().save_own_variables(variables)  # type: ignore[misc]
+        for name, variable in variables.items():
+            store[name] = variable.numpy()
+
 
 def is_complex(x: Tensor) -> bool:
     """Whether the tensor ``x`` has a complex dtype."""

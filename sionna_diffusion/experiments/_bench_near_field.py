@@ -20,7 +20,7 @@ def textbook_somp(sensing: np.ndarray, atoms: np.ndarray, y: np.ndarray, count: 
     residual, support = y, []
     for _ in range(count):
         support.append(np.argmax(np.sum(np.abs(adjoint @ residual) ** 2, axis=1) / norms))
-        gains = np.linalg.lstsq(sensing[:, support], y)[0]
+        gains = np.linalg.lstsq(sensing[:, support], y, rcond=None)[0]
         residual = y - sensing[:, support] @ gains
     return atoms[:, support] @ gains
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import integrate, special
 
 import sionna_diffusion as sd
 from sionna_diffusion import waveform
@@ -62,7 +62,7 @@ def test_spectrum_and_aclr_of_tones(is_real):
     samples = np.sqrt(2) * tones.real if is_real else tones
     frequencies, density = waveform.spectrum(samples, 100.0)
     assert frequencies[np.argmax(density)] == pytest.approx(25)
-    assert np.trapezoid(density, frequencies) == pytest.approx(1.0101, rel=1e-3)
+    assert integrate.trapezoid(density, frequencies) == pytest.approx(1.0101, rel=1e-3)
     assert waveform.aclr_db(samples, (0.2, 0.3)) == pytest.approx(20, abs=0.01)
 
 
