@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sionna_diffusion.core._checks import check_choice, check_positive
+from sionna_diffusion.evaluation._points import SNR_NAMES
 
 
 class Gain(NamedTuple):
@@ -19,7 +20,7 @@ class Gain(NamedTuple):
 
 def snr_column(table: pd.DataFrame) -> str:
     """The name of the table's SNR column."""
-    for name in ("ebno_db", "snr_db"):
+    for name in SNR_NAMES:
         if name in table:
             return name
     raise ValueError(f"The table has no column ebno_db or snr_db, only {list(table.columns)}.")

@@ -123,9 +123,8 @@ def run(full: bool, data: Path | None = None) -> Report:
         IDEAL: (AWGN(), Demapper("app", "qam", 8)),
     }
     links = {name: CodedLink(*setup, 8, k=2500, n=3000) for name, setup in setups.items()}
-    table = error_rate_curves(
-        links, np.arange(13.5, 24.01, 0.25), full, max_examples=1000, is_slow=True
-    )
+    # Small batches, which Sionna's demapper of 256 points runs twice as fast.
+    table = error_rate_curves(links, np.arange(13.5, 24.01, 0.25), full, 10, 1000, is_slow=True)
 
     source = "simulated measurements" if data is None else "the measurements"
     title = f"256-QAM, 5G LDPC rate 5/6, through the amplifier fitted to {source}"

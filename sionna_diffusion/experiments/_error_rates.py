@@ -35,7 +35,7 @@ def error_rate_curves(
     num_examples, num_errors = (10 * max_examples, 200) if full else (max_examples, 50)
     is_sparse = is_slow and not full
     if is_sparse:
-        num_examples, num_errors = min(max_examples, 1000), 20
+        num_examples, num_errors = min(max_examples, 600), 20
 
     def measure(make_link: Any, **grid: Any) -> pd.DataFrame:
         return sweep(

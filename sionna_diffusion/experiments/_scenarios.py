@@ -1,6 +1,7 @@
 """The channels of the receiver paper, equations (15) and (16), and the MMSE limit on each."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -52,21 +53,23 @@ class Scenario:
 
     def mmse(self, snr_db: np.ndarray) -> np.ndarray:
         """The least MSE of a receiver that knows the channel, the source and the quantizer."""
-        targets = source_points(self.source)
-        points = self._quantize(targets)
-        power = np.mean(np.abs(points) ** 2)
-        gain_db = 10 * np.log10(power)
         if not self.fading:
-            kappa = (self.kappa_t + self.kappa_r) / power
-            return mmse(points, snr_db + gain_db, noise=self.noise, kappa=kappa, targets=targets)
+            return self._unfaded_mmse(snr_db)
         # Given the gains the noise is Gaussian, so average the AWGN limit over them.
         gains, weights = self._draw_channels((200_000,))
         gain = np.abs(np.sum(gains * weights, axis=-1)) ** 2
         no = 10 ** (-snr_db[:, None] / 10) + self._distortion(gains, weights)
         effective_db = np.clip(10 * np.log10(gain / no), -60, _HIGHEST_SNR_DB)
         nodes = np.arange(-60, effective_db.max() + 2, 2)
-        table = PchipInterpolator(nodes, np.log(mmse(points, nodes + gain_db, targets=targets)))
-        return np.exp(table(effective_db)).mean(axis=1)
+        errors = [_awgn_mmse(self.source, self.num_bits, node) for node in nodes.tolist()]
+        return np.exp(PchipInterpolator(nodes, np.log(errors))(effective_db)).mean(axis=1)
+
+    def _unfaded_mmse(self, snr_db: np.ndarray | float) -> np.ndarray:
+        targets = source_points(self.source)
+        points = self._quantize(targets)
+        power = np.mean(np.abs(points) ** 2)
+        kappa, gain_db = (self.kappa_t + self.kappa_r) / power, 10 * np.log10(power)
+        return mmse(points, snr_db + gain_db, noise=self.noise, kappa=kappa, targets=targets)
 
     def _quantize(self, symbols: np.ndarray) -> np.ndarray:
         if self.num_bits is None:
@@ -86,3 +89,8 @@ class Scenario:
         paths = gains * weights
         own = self.kappa_t * np.sum(np.abs(paths) ** 2, axis=-1)
         return own + self.kappa_r * np.abs(np.sum(paths, axis=-1)) ** 2
+
+
+@functools.cache
+def _awgn_mmse(source: str, num_bits: int | None, snr_db: float) -> float:
+    return float(Scenario(source, kappa_t=0, kappa_r=0, num_bits=num_bits)._unfaded_mmse(snr_db))

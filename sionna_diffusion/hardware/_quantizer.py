@@ -8,7 +8,7 @@ from keras import ops
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_integer, check_positive
 from sionna_diffusion.core._layer import Block, register
-from sionna_diffusion.core._tensors import count_below, mean_power, parts
+from sionna_diffusion.core._tensors import count_below, mean_power, nonzero, parts
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.hardware._gaussian_levels import lloyd_max_levels, uniform_step
 
@@ -81,7 +81,7 @@ class Quantizer(Block):
 
     def _quantize(self, x: Tensor, unit: Tensor) -> Tensor:
         value = ops.stop_gradient(x)
-        magnitude = ops.abs(value) / ops.where(unit > 0, unit, ops.ones_like(unit))
+        magnitude = ops.abs(value) / nonzero(unit)
         level = unit * self._nearest_level(magnitude)
         return ops.where(value < 0, -level, level) + (x - value)
 
