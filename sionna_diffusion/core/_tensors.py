@@ -90,9 +90,14 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return ops.where(is_zero, ops.zeros_like(x), ops.sqrt(ops.where(is_zero, ops.ones_like(x), x)))
 
 
+def mean_of_last(x: Tensor) -> Tensor:
+    """The mean over the last axis, which is kept."""
+    return ops.mean(x, axis=-1, keepdims=True)
+
+
 def mean_power(x: Tensor) -> Tensor:
     """The mean of ``|x|^2`` over the last axis, which is kept."""
-    return ops.mean(abs2(x), axis=-1, keepdims=True) if len(x.shape) else abs2(x)
+    return mean_of_last(abs2(x)) if len(x.shape) else abs2(x)
 
 
 def aligned_shape(name: str, shape: tuple[Any, ...], target: tuple[Any, ...]) -> tuple[Any, ...]:

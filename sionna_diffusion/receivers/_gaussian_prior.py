@@ -6,15 +6,12 @@ import numpy as np
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._tensors import mean_of_last
 from sionna_diffusion.core._types import Tensor
 
 _NUM_ROUNDS = 8
 _DAMPING = 0.3
 _FLOOR = 1e-6
-
-
-def _mean(x: Tensor) -> Tensor:
-    return ops.mean(x, -1, keepdims=True)
 
 
 class GaussianPrior(NamedTuple):
@@ -62,7 +59,7 @@ class GaussianPrior(NamedTuple):
         best, best_dual = 0 * z, 0 * z
         for index in range(_NUM_ROUNDS):
             share = 1 / (precision + weight)
-            gamma = _mean(precision * share) / _mean(share)
+            gamma = mean_of_last(precision * share) / mean_of_last(share)
             message = share * (gamma * (precision * z + pull) + precision * (weight * z - pull))
             shrinkage = 1 / (1 + gamma * self.spectrum)
             coefficients = backend.matmul(message, self.basis) * shrinkage
@@ -71,13 +68,13 @@ class GaussianPrior(NamedTuple):
 
             # Moving only as far as the posterior improves keeps long fades from diverging.
             move, dual_move = x - best, dual - best_dual
-            slope = _mean(move * (precision * (z - best) - best_dual))
-            curvature = ops.abs(_mean(move * (precision * move + dual_move))) + 1e-20
+            slope = mean_of_last(move * (precision * (z - best) - best_dual))
+            curvature = ops.abs(mean_of_last(move * (precision * move + dual_move))) + 1e-20
             step = ops.stop_gradient(ops.clip(slope / curvature, 0, 1))
             best, best_dual = best + step * move, best_dual + step * dual_move
 
             kept = _DAMPING if index else 0
-            new_weight = _mean(shrinkage) / _mean(shrinkage * self.spectrum)
+            new_weight = mean_of_last(shrinkage) / mean_of_last(shrinkage * self.spectrum)
             pull = kept * pull + (1 - kept) * (new_weight * x - dual)
             weight = kept * weight + (1 - kept) * new_weight
         return weight * best - best_dual, weight

@@ -11,7 +11,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_positive
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._split import Split
-from sionna_diffusion.core._tensors import nonzero, safe_sqrt
+from sionna_diffusion.core._tensors import mean_of_last, nonzero, safe_sqrt
 from sionna_diffusion.core._types import Tensor
 
 
@@ -30,10 +30,6 @@ def check_real_band(band: tuple[float, float]) -> None:
     """Refuses an envelope's band for a real signal."""
     if band[0] < 0:
         raise ValueError(f"band is {band}, but the signal is real; give its positive frequencies.")
-
-
-def _mean(x: Tensor) -> Tensor:
-    return ops.mean(x, axis=-1, keepdims=True)
 
 
 @register
@@ -110,7 +106,7 @@ class Clipper(Block):
     def _clip(self, x: Any) -> Any:
         amplitude = safe_sqrt(x.abs2()) if isinstance(x, Split) else ops.abs(x)
         threshold = self.ratio * (
-            _mean(amplitude) if self.reference == "mean" else safe_sqrt(_power(x))
+            mean_of_last(amplitude) if self.reference == "mean" else safe_sqrt(_power(x))
         )
         if isinstance(x, Split):
             return x.scaled(nonzero(threshold) / ops.maximum(amplitude, nonzero(threshold)))
@@ -129,4 +125,4 @@ class Clipper(Block):
 
 
 def _power(x: Any) -> Tensor:
-    return _mean(x.abs2() if isinstance(x, Split) else x * x)
+    return mean_of_last(x.abs2() if isinstance(x, Split) else x * x)
