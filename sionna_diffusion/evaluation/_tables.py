@@ -30,8 +30,9 @@ def snr_at_error_rate(table: pd.DataFrame, target: float, rate: str = "bler") ->
     """The SNR in dB at which one curve last falls through ``target``.
 
     The logarithm of the column ``rate`` is interpolated between the two points around the
-    crossing. The result is NaN if there are no such points with errors: it never extrapolates.
-    ``"bler_low"`` and ``"bler_high"`` give a range for the crossing.
+    crossing. The result is NaN if there are no such points, or if the second has no errors: it
+    never extrapolates. ``"bler_low"`` and ``"bler_high"`` give a range for the crossing, even
+    next to a point with no errors.
 
     Examples
     --------
@@ -44,13 +45,16 @@ def snr_at_error_rate(table: pd.DataFrame, target: float, rate: str = "bler") ->
     target, name = check_positive("target", target), snr_column(table)
     if table[name].duplicated().any():
         raise ValueError(f"The table repeats values of {name}; select the rows of one curve.")
-    curve = table[table[rate] > 0].sort_values(name)
-    snr_db, excess = curve[name].to_numpy(float), np.log(curve[rate].to_numpy(float) / target)
-    above = np.flatnonzero(excess > 0)
-    if len(above) == 0 or above[-1] == len(excess) - 1:
+    is_measured = table[rate].notna() | table.get(f"{rate}_high", table[rate]).notna()
+    curve = table[is_measured].sort_values(name)
+    snr_db, rates = curve[name].to_numpy(float), curve[rate].to_numpy(float)
+    above = np.flatnonzero(rates > target)
+    if len(above) == 0 or above[-1] == len(rates) - 1:
         return math.nan
     around = [above[-1] + 1, above[-1]]
-    return float(np.interp(0, excess[around], snr_db[around]))
+    if not rates[around[0]] > 0:
+        return float(snr_db[above[-1]]) if rate.endswith("_low") else math.nan
+    return float(np.interp(math.log(target), np.log(rates[around]), snr_db[around]))
 
 
 def snr_gain(

@@ -9,7 +9,6 @@ from keras import ops
 from scipy import signal
 from sionna.phy import config
 from sionna.phy.channel import AWGN
-from sionna.phy.mapping import Demapper
 from sionna.phy.signal import Downsampling, RootRaisedCosineFilter, Upsampling, convolve
 
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
@@ -20,13 +19,14 @@ from sionna_diffusion.experiments._error_rates import (
     error_rate_figure,
     error_rate_summary,
 )
-from sionna_diffusion.experiments._links import CodedLink, FittedDemapper, training_budget
+from sionna_diffusion.experiments._links import FittedDemapper, coded_links, training_budget
 from sionna_diffusion.experiments._report import FITTED, IDEAL, OURS, Report, as_text
 from sionna_diffusion.experiments._sources import draw_symbols
 from sionna_diffusion.hardware import MemoryPolynomialAmplifier, RappAmplifier
 from sionna_diffusion.readers import read_amplifier
 from sionna_diffusion.readers._npz import npz_names, read_npz
 from sionna_diffusion.receivers import DiffusionDemapper
+from sionna_diffusion.shaping import PCSDemapper, ShapedConstellation
 
 _ARRAYS = ("train_input", "train_output", "test_input", "test_output")
 _ROLL_OFF, _SPAN, _EQUALIZER_TAPS = 0.25, 32, 21
@@ -120,9 +120,10 @@ def run(full: bool, data: Path | None = None) -> Report:
     setups = {
         OURS: (channel, ours),
         FITTED: (channel, FittedDemapper(channel, 8, snr_db)),
-        IDEAL: (AWGN(), Demapper("app", "qam", 8)),
+        # The LLRs of Sionna's demapper, sooner.
+        IDEAL: (AWGN(), PCSDemapper(ShapedConstellation("qam", 8))),
     }
-    links = {name: CodedLink(*setup, 8, k=2500, n=3000) for name, setup in setups.items()}
+    links = coded_links(setups, 8, k=2500, n=3000)
     # Small batches, which Sionna's demapper of 256 points runs twice as fast.
     table = error_rate_curves(links, np.arange(13.5, 24.01, 0.25), full, 10, 1000, is_slow=True)
 

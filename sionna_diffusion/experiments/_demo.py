@@ -9,7 +9,7 @@ from sionna_diffusion.experiments._error_rates import (
     error_rate_figure,
     error_rate_summary,
 )
-from sionna_diffusion.experiments._links import CodedLink, FittedDemapper, ImpairedChannel
+from sionna_diffusion.experiments._links import FittedDemapper, ImpairedChannel, coded_links
 from sionna_diffusion.experiments._report import FITTED, IDEAL, OURS, SIONNA, Report
 from sionna_diffusion.receivers import DiffusionDemapper
 
@@ -23,7 +23,7 @@ def run(full: bool) -> Report:
         SIONNA: (impaired, sionna),
         IDEAL: (AWGN(), sionna),
     }
-    links = {name: CodedLink(*setup, 6, k=2500, n=3000) for name, setup in setups.items()}
+    links = coded_links(setups, 6, k=2500, n=3000)
     table = error_rate_curves(links, np.arange(9.5, 17.01, 0.25), full)
     title = "64-QAM, 5G LDPC rate 5/6; IQ imbalance, amplifier and phase noise"
     figure = error_rate_figure(table, title, limits=(IDEAL,))

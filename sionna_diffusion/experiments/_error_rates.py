@@ -21,7 +21,7 @@ def error_rate_curves(
     ebno_dbs: np.ndarray,
     full: bool,
     batch_size: int = 50,
-    max_examples: int = 2000,
+    max_examples: int = 1500,
     graph_mode: str | None = backend.QUICK_MODE,
     is_slow: bool = backend.QUICK_MODE is None,
 ) -> pd.DataFrame:
@@ -85,7 +85,7 @@ def error_rate_summary(table: pd.DataFrame, ours: str, baseline: str) -> str:
         at, low, high = (
             snr_at_error_rate(rows, TARGET_BLER, rate) for rate in ("bler", "bler_low", "bler_high")
         )
-        if math.isfinite(at):
+        if math.isfinite(at) or math.isfinite(low + high):
             text = _with_range(at, low, high)
         elif rows["bler_high"].iloc[-1] < TARGET_BLER:
             text = f"below {rows['ebno_db'].iloc[-1]:.2f} dB"
@@ -93,7 +93,7 @@ def error_rate_summary(table: pd.DataFrame, ours: str, baseline: str) -> str:
             text = f"not reached by {rows['ebno_db'].iloc[-1]:.2f} dB"
         lines.append(f"  {curve:<{width}}  {text}")
     gain = snr_gain(table[table["curve"] == ours], table[table["curve"] == baseline], TARGET_BLER)
-    if math.isfinite(gain.db):
+    if math.isfinite(gain.db) or math.isfinite(gain.low + gain.high):
         lines.append(f'Gain of "{ours}" over "{baseline}": {_with_range(*gain)}')
     return "\n".join(lines)
 
@@ -102,4 +102,4 @@ def _with_range(value: float, low: float, high: float) -> str:
     bounds = (
         f"{low:.2f} to {high:.2f}" if math.isfinite(low + high) else "too few errors for a range"
     )
-    return f"{value:.2f} dB ({bounds})"
+    return f"{value:.2f} dB ({bounds})" if math.isfinite(value) else f"{bounds} dB"

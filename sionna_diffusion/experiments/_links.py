@@ -1,6 +1,7 @@
 """Links and baselines that several experiments share."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -98,3 +99,14 @@ class CodedLink:
         bits = self._source([batch_size, self._k])
         received = named_outputs(self._channel(self.transmit(bits), no))
         return bits, self._decoder(self._demapper(**{"no": no} | received))
+
+
+def coded_links(
+    setups: Mapping[str, tuple[Channel, Any]], num_bits_per_symbol: int, k: int, n: int
+) -> dict[str, CodedLink]:
+    """A link for each channel and demapper. They share the code, which takes seconds to build."""
+    shared = CodedLink(*next(iter(setups.values())), num_bits_per_symbol, k, n)
+    links = {name: copy.copy(shared) for name in setups}
+    for name, link in links.items():
+        link._channel, link._demapper = setups[name]
+    return links

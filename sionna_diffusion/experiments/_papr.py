@@ -31,7 +31,7 @@ def _variants(training: Images, full: bool) -> Iterator[tuple[str, str, ImageLin
         return shipped.with_channel(PassbandChannel(PassbandModulator(scheme), Clipper(ratio)))
 
     def retrained(link: ImageLink, **options: Any) -> ImageLink:
-        options |= {"num_steps": 300} if full else {"num_steps": 20, "batch_size": 16}
+        options |= {"num_steps": 300} if full else {"num_steps": 10, "batch_size": 16}
         link.fit_images(training, 10, learning_rate=3e-4, **options)
         return link
 

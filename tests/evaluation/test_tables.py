@@ -5,8 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sionna_diffusion.evaluation import export, plot_curves, plot_style, snr_at_error_rate, snr_gain
+from sionna_diffusion.evaluation._tallies import rate_interval
 
 CURVE = pd.DataFrame({"ebno_db": [3, 1, 2, 4], "bler": [1e-4, 0.5, 1e-2, np.nan]})
 
@@ -17,6 +20,29 @@ def test_a_crossing_is_interpolated_but_never_extrapolated():
     assert np.isnan([snr_at_error_rate(CURVE, target) for target in (0.9, 1e-5)]).all()
     with pytest.raises(ValueError, match="one curve"):
         snr_at_error_rate(pd.concat([CURVE, CURVE]), 1e-3)
+
+
+def test_a_point_without_errors_bounds_a_crossing_and_is_not_passed_over():
+    rates = {
+        "bler": [0.1, np.nan, 1e-3],
+        "bler_low": [0.05, 0, 1e-5],
+        "bler_high": [0.1, 1e-3, 5e-3],
+    }
+    table = pd.DataFrame({"ebno_db": [1, 2, 3]} | rates)
+    crossings = [snr_at_error_rate(table, 1e-2, rate) for rate in rates]
+    np.testing.assert_allclose(crossings, [np.nan, 1, 1.5])
+    np.testing.assert_allclose(
+        snr_gain(table, table.assign(ebno_db=[3, 4, 5]), 1e-2), [np.nan, 1.5, 2.5]
+    )
+
+
+@given(st.lists(st.integers(0, 30), min_size=2, max_size=6))
+def test_a_crossing_lies_within_its_range(errors):
+    low, high = zip(*(rate_interval(count, count, 300, 300) for count in errors), strict=True)
+    rates = {"bler_low": low, "bler": [n / 300 or np.nan for n in errors], "bler_high": high}
+    table = pd.DataFrame({"ebno_db": range(len(errors))} | rates)
+    crossings = [snr_at_error_rate(table, 0.03, rate) for rate in rates]
+    assert np.all(np.diff([value for value in crossings if np.isfinite(value)]) >= 0)
 
 
 def test_a_plot_draws_bounds_and_keeps_labels_as_text():
