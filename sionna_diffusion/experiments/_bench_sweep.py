@@ -1,8 +1,8 @@
 """Benchmarks of `sweep`: its cost, its scaling over workers, and its memory."""
 
+import functools
 import importlib.util
 import tempfile
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +18,8 @@ from sionna_diffusion.experiments._links import CodedLink
 from sionna_diffusion.experiments._timing import Row, memory, seconds, speed_row
 
 _EBNO_DB = [0.0, 1.0, 2.0, 3.0]
-_BATCH_SIZE = 50
+#: So that a batch takes about as long uncompiled as under XLA.
+_BATCH_SIZE = 50 if backend.QUICK_MODE else 10
 
 
 def _link() -> Any:
@@ -44,15 +45,13 @@ def _cost() -> Row:
     return row | {"result": ours / reference, "target": "at most 1.1 times"}
 
 
-def _batches_per_second(workers: int) -> float:
-    """From the difference of a long and a short sweep, which leaves the start-up out."""
-    with connected(workers, None, threads=1) as client:
-        times = []
-        for num_batches in (4, 4, 84):
-            start = time.perf_counter()
-            _stored_sweep(_link, num_batches, scheduler=client, graph_mode=backend.QUICK_MODE)
-            times.append(time.perf_counter() - start)
-    return 80 * len(_EBNO_DB) / (times[2] - times[1])
+def _batches_per_second() -> np.ndarray:
+    """Of two workers and of one. A long sweep less a short one leaves the start-up out."""
+    run = functools.partial(_stored_sweep, _link, graph_mode=backend.QUICK_MODE)
+    with connected(2, None, threads=1) as two, connected(1, None, threads=1) as one:
+        calls = [functools.partial(run, n, scheduler=c) for c in (two, one) for n in (8, 88)]
+        short, long = seconds(calls, rounds=3, warm_up=1).reshape(2, 2).T
+    return 80 * len(_EBNO_DB) / (long - short)
 
 
 def _long_sweep(num_batches: int) -> None:
@@ -64,8 +63,7 @@ def rows() -> Iterator[Row]:
     yield _cost()
     mode = backend.MODES[backend.QUICK_MODE]
     if importlib.util.find_spec("distributed"):
-        rates = np.array([_batches_per_second(workers) for workers in (2, 1)])
-        yield speed_row("two one-core workers / one", mode, rates, "batches", 1.7)
+        yield speed_row("two one-core workers / one", mode, _batches_per_second(), "batches", 1.7)
     for num_batches in (10, 100):
         yield from memory(
             f"sweep of {4 * num_batches} batches", mode, None, _long_sweep, num_batches
