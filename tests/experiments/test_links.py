@@ -7,7 +7,7 @@ from sionna.phy.mapping import Demapper
 import sionna_diffusion as sd
 from sionna_diffusion.experiments import _amplifier
 from sionna_diffusion.experiments._error_rates import error_rate_curves, error_rate_summary
-from sionna_diffusion.experiments._links import CodedLink, ImpairedChannel
+from sionna_diffusion.experiments._links import CodedLink, ImpairedChannel, coded_links
 from sionna_diffusion.experiments._sources import draw_symbols
 from tests.helpers import as_array, as_tensor
 
@@ -43,3 +43,11 @@ def test_a_curve_stops_past_the_target_and_is_summarised():
     assert table["ebno_db"].max() < 12
     assert table["bler_high"].iloc[-1] < 0.01
     assert "Eb/N0 for BLER 0.01" in error_rate_summary(table, "a", "a")
+
+
+def test_links_that_share_a_code_keep_their_own_channels():
+    demapper = Demapper("app", "qam", 2)
+    setups = {"plain": (AWGN(), demapper), "inverted": (lambda x, no: -x, demapper)}
+    plain, inverted = coded_links(setups, 2, k=50, n=100).values()
+    assert np.array_equal(*map(as_array, plain(4, 20.0)))
+    assert not np.array_equal(*map(as_array, inverted(4, 20.0)))
