@@ -108,3 +108,8 @@ class Compiled:
             with mock.patch("torch.compile", functools.partial(torch.compile, backend="eager")):
                 return self._function(*inputs)
         return self._function(*inputs)
+
+
+def untraced():
+    """Layers that are built in this context run eagerly, which for one call is far quicker."""
+    return mock.patch.object(backend, "as_graph", lambda function, *_, **__: function)

@@ -1,9 +1,9 @@
 """A case for every public layer. The contract test fails for a layer that has none."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from unittest import mock
 
 import numpy as np
 from keras import ops
@@ -12,8 +12,7 @@ from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 import sionna_diffusion as sd
-from sionna_diffusion.core._backend import backend
-from tests.helpers import as_array, as_tensor, complex_normal, qam_points
+from tests.helpers import as_array, as_tensor, complex_normal, qam_points, untraced
 
 LENGTH = 6
 NUM_BITS = 15
@@ -160,11 +159,10 @@ class Case:
     via: Callable | None = None
 
     def make(self, **changes):
-        if self.pretrained:
-            options = dict(zip(self.options, built(self.options.values()), strict=True))
-            return self.cls.from_pretrained(self.pretrained, **options | changes)
-        as_graph = (lambda function, *_: function) if self.slow_to_trace else backend.as_graph
-        with mock.patch.object(backend, "as_graph", as_graph):
+        with untraced() if self.slow_to_trace else contextlib.nullcontext():
+            if self.pretrained:
+                options = dict(zip(self.options, built(self.options.values()), strict=True))
+                return self.cls.from_pretrained(self.pretrained, **options | changes)
             layer = self.cls(*built(self.args), **self.options | changes)
         rng = np.random.default_rng(0)
         for weight in layer.weights if self.stirred else ():
@@ -455,6 +453,7 @@ CASES = {
         options={"resource_grid": _grid, "array": None},
         inputs=on_tiny_grid,
         pretrained="umi-4x4",
+        slow_to_trace=True,
         warned_snr="45.9 dB",  # It measures the power of its inputs.
         bad={"resource_grid": (None,), "interpolation_type": (_grid, "cubic")},
     ),

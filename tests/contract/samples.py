@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from unittest import mock
 
 import keras
 import numpy as np
@@ -12,7 +11,7 @@ from sionna.phy import config
 import sionna_diffusion as sd
 from sionna_diffusion.core._backend import backend
 from tests import layer_cases
-from tests.helpers import as_array, as_tensor
+from tests.helpers import as_array, as_tensor, untraced
 from tests.layer_cases import CASES, Case
 from tests.networks import TwoLayers
 
@@ -77,7 +76,7 @@ class Sample:
     def make(self, **options):
         """A layer as its constructor leaves it. Tracing each one's inner graph would take long."""
         config.seed = 3
-        with mock.patch.object(backend, "as_graph", lambda function, *_, **__: function):
+        with untraced():
             return self.case.make(**options)
 
     @functools.cached_property

@@ -125,6 +125,7 @@ num_effective_subcarriers], complex
         self._network = PriorNetwork(self, self.num_channels, self.num_blocks, self.num_rounds)
         levels = np.geomspace(*_LEVELS, self.num_steps or _NUM_SAMPLER_STEPS)
         self._sigmas = to_tensor("sigmas", np.append(levels, 0), self.precision)
+        self._mean = backend.as_graph(self._at_unit_noise, 2)
 
     def with_sampler(self, sampler: str, num_steps: int | None = None) -> Self:
         """A copy with the same weights and another way to sample."""
@@ -196,7 +197,7 @@ num_effective_subcarriers], complex
         sizes = {"num_ofdm_symbols": pilots.num_symbols, "fft_size": pilots.size}
         check_axes("y", y, {"num_rx": None, "num_rx_ant": None} | sizes)
         num_ant = y.shape[-3]
-        array = array_of(self.array, num_ant, "y")
+        array_of(self.array, num_ant, "y")
         no = ops.reshape(per_example("no", no, y, 2), (-1, num_ant, 1))
         rows = Split.of(flatten_batch(y, 3))
         if self.trained_snr_db is None:
@@ -205,11 +206,10 @@ num_effective_subcarriers], complex
         else:
             rows = rows.map(ops.reshape, (-1, num_ant, pilots.num_symbols * pilots.size))
             rows = rows.map(ops.take, self._plan.places, 2)
-            estimate = functools.partial(self._estimate, array)
             if self.sampler == "mean":
-                outputs = estimate(rows, no)
+                outputs = self._estimate(rows, no)
             else:
-                outputs = backend.call_with_loops(estimate, rows, no)
+                outputs = backend.call_with_loops(self._estimate, rows, no)
         shape = (*ops.shape(y)[:-2], *self._link_shape())
         return ops.reshape(outputs[0], shape), ops.reshape(outputs[1], shape)
 
@@ -217,7 +217,7 @@ num_effective_subcarriers], complex
         pilots = self._plan.pilots
         return (*pilots.stream_shape, pilots.num_symbols, len(pilots.used))
 
-    def _estimate(self, array: ArrayShape, y: Split, no: Tensor) -> tuple[Tensor, Tensor]:
+    def _estimate(self, y: Split, no: Tensor) -> tuple[Tensor, Tensor]:
         """From the pilot elements ``[batch, num_rx_ant, count]``, scaled to unit noise."""
         size = ops.abs(y.real) + ops.abs(y.imag) + ops.sqrt(ops.stop_gradient(no))
         size = backend.peak(backend.peak(size, 2), 1)
@@ -226,14 +226,19 @@ num_effective_subcarriers], complex
         signal = ops.mean(y.abs2() - no, (1, 2), keepdims=True) / self._plan.pilots.power
         self._warn_outside_training(no / (ops.relu(signal) + 1e-20))
         deviation = ops.sqrt(no + 1e-12)
+        y = y.scaled(1 / deviation)
+        estimate = self._mean if self.sampler == "mean" else self._at_unit_noise
+        real, imag, error = estimate(y.real, y.imag)
+        h = Split(real, imag).scaled((deviation * scale)[..., None, None])
+        return h.joined(), error * ops.square((deviation * size)[..., None, None])
 
-        drawn = None
+    def _at_unit_noise(self, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        array, drawn = array_of(self.array, real.shape[1], "y"), None
         if self.sampler != "mean":
             drawn = functools.partial(draw_deviation, SAMPLERS[self.sampler], self._sigmas)
         first, last = (functools.partial(self._in_chunks, array, d) for d in (None, drawn))
-        h, error = self._plan(y.scaled(1 / deviation), first, last)
-        unit = (deviation * scale)[..., None, None]
-        return h.scaled(unit).joined(), error * ops.square((deviation * size)[..., None, None])
+        h, error = self._plan(Split(real, imag), first, last)
+        return h.real, h.imag, error
 
     def _in_chunks(
         self, array: ArrayShape, deviation: Deviation | None, window: Window, seen: Split

@@ -10,7 +10,7 @@ from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
 import sionna_diffusion as sd
 from sionna_diffusion.core._backend import backend
-from tests.helpers import as_array, as_tensor, complex_normal
+from tests.helpers import as_array, as_tensor, complex_normal, untraced
 from tests.ofdm.estimation import slots
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is untrained")
@@ -24,7 +24,8 @@ def weights():
 
 def shipped(grid, array=(2, 2), **options):
     """As ``from_pretrained`` gives it, without reading the file each time."""
-    estimator = sd.DiffusionChannelEstimator(grid, array=array, **options)
+    with untraced():
+        estimator = sd.DiffusionChannelEstimator(grid, array=array, **options)
     estimator.set_weights(weights())
     return estimator
 
