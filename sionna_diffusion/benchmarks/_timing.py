@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -65,7 +66,9 @@ class Meter:
         """The median time of each call. They take turns, so that a busy machine slows all alike."""
         rounds, warm_up = self.size(rounds, tiny=1), self.size(warm_up, tiny=0)
         times = np.zeros((warm_up + rounds, len(calls)))
-        with backend.no_gradients():
+        with backend.no_gradients(), warnings.catch_warnings():
+            # Its compiler warns that complex numbers may be slow, which the table itself shows.
+            warnings.filterwarnings("ignore", "Torchinductor does not support")
             for turn, index in np.ndindex(times.shape):
                 start = time.perf_counter()
                 keras.tree.map_structure(to_numpy, calls[index]())
