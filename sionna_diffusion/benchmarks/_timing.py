@@ -1,5 +1,6 @@
 """How benchmarks measure: speed as a ratio to a reference in the same run, and peak memory."""
 
+import contextlib
 import multiprocessing
 import re
 import time
@@ -66,9 +67,7 @@ class Meter:
         """The median time of each call. They take turns, so that a busy machine slows all alike."""
         rounds, warm_up = self.size(rounds, tiny=1), self.size(warm_up, tiny=0)
         times = np.zeros((warm_up + rounds, len(calls)))
-        with backend.no_gradients(), warnings.catch_warnings():
-            # Its compiler warns that complex numbers may be slow, which the table itself shows.
-            warnings.filterwarnings("ignore", "Torchinductor does not support")
+        with backend.no_gradients(), _quiet_compiler():
             for turn, index in np.ndindex(times.shape):
                 start = time.perf_counter()
                 keras.tree.map_structure(to_numpy, calls[index]())
@@ -106,8 +105,17 @@ class Meter:
         yield {"benchmark": f"memory: {name}", "mode": mode, "result": peak, "target": target}
 
 
+@contextlib.contextmanager
+def _quiet_compiler() -> Iterator[None]:
+    """PyTorch's warns that complex numbers may be slow, which the table itself shows."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Torchinductor does not support")
+        yield
+
+
 def _peak_gigabytes(work: Callable[..., Any], *arguments: Any) -> float:
-    work(*arguments)
+    with _quiet_compiler():
+        work(*arguments)
     # Not getrusage, whose peak a child inherits from its parent.
     kilobytes = re.findall(r"VmHWM:\s*(\d+)", _PROCESS_STATUS.read_text())[0]
     return int(kilobytes) * 1024 / 1e9
