@@ -1,18 +1,50 @@
-"""Pillow's codecs, held to a budget of bytes."""
+"""Image codecs, held to a budget of bytes."""
 
+import importlib.util
 import io
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from sionna_diffusion.core._checks import check_choice
+
 #: Each codec's coded data follows this marker and so many more bytes.
 _PAYLOAD_STARTS = {"avif": (b"mdat", 0), "webp": (b"VP8 ", 14), "jpeg2000": (b"\xff\x93", 0)}
-CODECS = tuple(_PAYLOAD_STARTS)
+_PAYLOAD_STARTS["hevc"] = _PAYLOAD_STARTS["avif"]
 _LEVELS = 101
+#: Tuned for PSNR, on one thread, and without the bits that parallel decoding costs.
+_X265 = {"tune": "psnr", "preset": "veryslow", "x265:pools": "none", "x265:wpp": "0"}
+
+
+def check_codec(codec: str) -> str:
+    """``codec``, if it is one that this installation has."""
+    check_choice("codec", codec, _PAYLOAD_STARTS)
+    if codec == "hevc" and importlib.util.find_spec("pillow_heif") is None:
+        raise ValueError("codec is 'hevc', which needs x265: pip install pillow-heif.")
+    return codec
+
+
+def _encode_hevc(picture: Image.Image, level: int) -> bytes:
+    import pillow_heif
+
+    file, options = io.BytesIO(), {"quality": level, "chroma": 444, "enc_params": dict(_X265)}
+    pillow_heif.encode("RGB", picture.size, picture.tobytes(), file, **options)
+    return file.getvalue()
+
+
+def _decode(content: bytes, codec: str) -> np.ndarray:
+    if codec == "hevc":
+        import pillow_heif
+
+        return np.array(pillow_heif.open_heif(content))
+    with Image.open(io.BytesIO(content)) as decoded:
+        return np.array(decoded.convert("RGB"))
 
 
 def _encode(picture: Image.Image, codec: str, level: int, budget: int) -> bytes:
+    if codec == "hevc":
+        return _encode_hevc(picture, level)
     options: dict[str, Any] = {"quality": level}
     if codec == "jpeg2000":
         # Its rate counts the header too, so the search runs from below the budget to above.
@@ -45,7 +77,4 @@ def compress(image: np.ndarray, codec: str, budget: int) -> tuple[bytes, np.ndar
             best, low = (payload, content), level + 1
         else:
             high = level
-    if best is None:
-        return None
-    with Image.open(io.BytesIO(best[1])) as decoded:
-        return best[0], np.array(decoded.convert("RGB"))
+    return None if best is None else (best[0], _decode(best[1], codec))

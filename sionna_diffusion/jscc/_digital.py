@@ -10,11 +10,11 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 
 from sionna_diffusion.core._backend import backend
-from sionna_diffusion.core._checks import check_choice, check_number, check_positive
+from sionna_diffusion.core._checks import check_number, check_positive
 from sionna_diffusion.core._fading import named_outputs, zero_force
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
-from sionna_diffusion.jscc._compression import CODECS, compress
+from sionna_diffusion.jscc._compression import check_codec, compress
 from sionna_diffusion.jscc._pictures import as_images
 
 #: Bits a symbol and code rate, by ascending information rate.
@@ -55,7 +55,8 @@ class DigitalImageLink:
 
     Parameters
     ----------
-    codec : "avif", "webp" or "jpeg2000"
+    codec : "avif", "hevc", "webp" or "jpeg2000"
+        "hevc" is the codec inside BPG, at full colour resolution. It needs ``pillow-heif``.
     bandwidth_ratio : float
     channel : callable ``(x, no)``, optional
         As for `ImageLink`. The default is AWGN.
@@ -73,7 +74,7 @@ class DigitalImageLink:
     def __init__(
         self, codec: str = "avif", bandwidth_ratio: float = 1 / 12, channel: Any = None
     ) -> None:
-        self.codec = check_choice("codec", codec, CODECS)
+        self.codec = check_codec(codec)
         self.bandwidth_ratio = check_positive("bandwidth_ratio", bandwidth_ratio)
         self._channel = AWGN(precision="single") if channel is None else channel
         self._modes: dict[tuple[int, float], Mode | None] = {}

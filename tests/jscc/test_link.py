@@ -111,7 +111,7 @@ def test_crops_cover_every_place_and_fill_small_images():
     assert len(np.unique(np.rint(255 * drawn), axis=0)) == 2 * 4 * 2 + 1
 
 
-@pytest.mark.parametrize("codec", ["avif", "webp", "jpeg2000"])
+@pytest.mark.parametrize("codec", ["avif", "hevc", "webp", "jpeg2000"])
 def test_a_codec_fills_its_budget(codec, tiles):
     (small, poor), (large, good) = (compress(tiles[47], codec, budget) for budget in (80, 240))
     assert 60 < len(small) <= 80
