@@ -418,6 +418,17 @@ CASES = {
         untrained=True,
         bad={"channel": (1 / 8, "awgn")},
     ),
+    "image-link-adaptive": Case(
+        sd.ImageLink,
+        (1 / 48,),
+        {"architecture": "adaptive", "num_channels": 2, "num_blocks": 0},
+        inputs=lambda batch: image(batch) | {"no": np.array(0.1)},
+        random=True,
+        untrained=True,
+        stirred=True,
+        eager_on_torch=True,
+        gradient=None,  # Its scale and digits are whole numbers, so it moves in small steps.
+    ),
     "ofdm-hardware": Case(
         sd.OFDMHardware,
         (_grid, functools.partial(sd.RappAmplifier, 3.0)),

@@ -80,6 +80,18 @@ def convolve(x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple[int, ...]) 
     return tf.nn.bias_add(unrounded(product, x, kernel, is_convolution=True), bias)
 
 
+def take_in_rows(x: Tensor, indices: Tensor) -> Tensor:
+    """``x[row, indices[row, place]]`` for each row and place."""
+    return tf.gather(x, indices, axis=1, batch_dims=1)
+
+
+def sum_into(values: Tensor, indices: Tensor, size: int) -> Tensor:
+    """Rows of ``size`` zeros, to which each of a row's ``values`` is added at its index."""
+    count = tf.shape(values)[0]
+    places = indices + size * tf.range(count)[:, None]
+    return tf.reshape(tf.math.unsorted_segment_sum(values, places, count * size), (-1, size))
+
+
 def known_value(x: Tensor) -> np.ndarray | None:
     """The value of ``x``, or None while it is symbolic."""
     value = tf.get_static_value(x)

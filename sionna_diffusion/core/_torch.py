@@ -69,6 +69,14 @@ def convolve(x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple[int, ...]) 
     return torch.conv2d(x, kernel, bias, strides, padding).permute(0, 2, 3, 1)
 
 
+def take_in_rows(x: Tensor, indices: Tensor) -> Tensor:
+    return torch.gather(x, 1, indices.long())
+
+
+def sum_into(values: Tensor, indices: Tensor, size: int) -> Tensor:
+    return values.new_zeros(values.shape[0], size).scatter_add(1, indices.long(), values)
+
+
 def known_value(x: Tensor) -> np.ndarray | None:
     if torch.compiler.is_compiling() or x.is_meta:
         return None

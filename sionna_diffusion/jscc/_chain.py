@@ -70,6 +70,9 @@ class ImageChain(LearnedBlock):
         self.encoder = self._end(ImageEncoder, encoder, bandwidth_ratio, sizes)
         sizes["use_gains"] = use_gains
         self.decoder = self._end(ImageDecoder, decoder, bandwidth_ratio, sizes)
+        kinds = self.encoder.architecture, self.decoder.architecture
+        if kinds.count("adaptive") == 1:
+            raise ValueError(f"The ends have the architectures {kinds}; 'adaptive' needs both.")
         self.bandwidth_ratio = self.encoder.bandwidth_ratio
         self.equalizer, equalize = self._checked_equalizer(equalizer)
         self._layer = channel if isinstance(channel, keras.Layer) else None
@@ -91,6 +94,16 @@ class ImageChain(LearnedBlock):
         return self._held.channel
 
     def call(self, images: Tensor, no: Tensor) -> Tensor:
+        if self.encoder.architecture == "adaptive":
+            return self._send_uncompiled(images, no)
+        return self._send(images, no)
+
+    @backend.untraced
+    def _send_uncompiled(self, images: Tensor, no: Tensor) -> Tensor:
+        """PyTorch leaves adaptive ends out of its graph, and what lies between them is little."""
+        return self._send(images, no)
+
+    def _send(self, images: Tensor, no: Tensor) -> Tensor:
         x, length = self.encoder(images), self.encoder.symbols_per_tile
         packets = ops.reshape(x, (-1, x.shape[-1] // length, length))
         no = per_example("no", no, images, 3)[..., 0]
@@ -140,6 +153,11 @@ class ImageChain(LearnedBlock):
         if not isinstance(equalizer, CDDMEqualizer):
             inputs = dict.fromkeys(("y", "no", "h", "err_var"), (length,))
             return equalizer, OwnNetwork("equalizer", equalizer, inputs, (length,), ("y", "h"))
+        if self.encoder.architecture == "adaptive":
+            raise ValueError(
+                "The packets of an adaptive link are white, so a CDDMEqualizer cannot denoise "
+                "them; its decoder has an iterative equalizer of its own. Use architecture='cnn'."
+            )
         if equalizer.num_symbols != length:
             raise ValueError(
                 f"equalizer takes {equalizer.num_symbols} symbols; use a CDDMEqualizer of {length} "

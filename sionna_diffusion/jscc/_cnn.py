@@ -8,17 +8,19 @@ from sionna_diffusion.core._types import Tensor
 _ATTENTION_SIZE = 32
 
 
-class _GatedBlock:
-    """A residual block whose branch is a product, and which sees the mean over the whole tile."""
+class GatedBlock:
+    """A residual block whose branch is a product. It may see the mean over its whole input."""
 
-    def __init__(self, weights: Weights, channels: int) -> None:
+    def __init__(self, weights: Weights, channels: int, sees_whole: bool = True) -> None:
         self._conv = Conv(weights, channels, channels, gain=0.6)
-        self._context = Dense(weights, channels, channels, 0.6)
+        self._context = Dense(weights, channels, channels, 0.6) if sees_whole else None
         self._values = Dense(weights, channels, channels, 0.6)
         self._mixer = Dense(weights, channels, channels, 0.1)
 
     def __call__(self, x: Tensor) -> Tensor:
-        gates = self._conv(x) + self._context(ops.mean(x, (1, 2), keepdims=True))
+        gates = self._conv(x)
+        if self._context is not None:
+            gates = gates + self._context(ops.mean(x, (1, 2), keepdims=True))
         return x + self._mixer(self._values(x) * ops.silu(gates))
 
 
@@ -44,9 +46,9 @@ class ResidualCNN:
     ) -> None:
         self._entry = Conv(weights, inputs, channels, gain=0.6)
         self._positions = weights.constant([side, side, channels])
-        self._blocks: list[_GatedBlock | _Attention] = []
+        self._blocks: list[GatedBlock | _Attention] = []
         for index in range(num_blocks):
-            self._blocks.append(_GatedBlock(weights, channels))
+            self._blocks.append(GatedBlock(weights, channels))
             if index % 2 == 0:
                 self._blocks.append(_Attention(weights, channels))
         self._exit = Conv(weights, channels, outputs, gain=0.6)

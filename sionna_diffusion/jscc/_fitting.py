@@ -14,6 +14,8 @@ from sionna_diffusion.core._networks import restored_on_failure
 from sionna_diffusion.core._tensors import from_pairs, to_numpy
 from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._training import check_training, train
+from sionna_diffusion.jscc._adaptive._class_fit import fit_classes
+from sionna_diffusion.jscc._adaptive._end import MOSAIC
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._codec import ImageEncoder
 from sionna_diffusion.jscc._crops import Crops
@@ -24,6 +26,7 @@ from sionna_diffusion.waveform import PassbandChannel, papr_loss
 
 #: Of the latents that the equalizer learns from.
 _MAX_LATENT_SYMBOLS = 3 * 2**23
+_MAX_TILES_FOR_CLASSES = 120_000
 _OPTIONS_OF_ENDS = ("papr_weight", "mixed_precision")
 _OPTIONS_OF_EQUALIZER = ("fading_share", "weighting")
 
@@ -43,6 +46,20 @@ def _check_ends(link: ImageChain, papr_weight: float = 0.0, mixed_precision: boo
     if check_number("papr_weight", papr_weight, 0) and not has_waveform:
         raise ValueError(f"papr_weight is {papr_weight}, which needs a PassbandChannel as channel.")
     check_choice("mixed_precision", mixed_precision, (False, True))
+
+
+def _packets(pairs: Tensor, images: Tensor) -> Tensor:
+    """``[images, tiles, symbols_per_tile]``, as a channel takes them."""
+    return from_pairs(ops.reshape(pairs, (ops.shape(images)[0], -1, *pairs.shape[1:])))
+
+
+def _fit_classes(link: ImageChain, objective: Objective, num_steps: int, verbose: bool) -> None:
+    """On no more tiles than the networks will see. A resumed run finds the same classes."""
+    count = min(num_steps * objective.batch_size, _MAX_TILES_FOR_CLASSES)
+    images = objective.draw_images(np.random.default_rng(0), count).reshape(-1, *MOSAIC, 3)
+    table = fit_classes(link.encoder._code, images, link._rdtype, verbose)
+    for end in (link.encoder, link.decoder):
+        end._code.classes.table.assign(table)
 
 
 def _equalized(link: ImageChain, x: Tensor, no: Tensor, training: bool) -> list[Tensor]:
@@ -70,7 +87,7 @@ def fit_ends(
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with contextlib.nullcontext() if train_encoder else backend.no_gradients():
-            x = from_pairs(model.encoder._encode(tiles, dtype, train_encoder))[:, None]
+            x = _packets(model.encoder._encode(tiles, dtype, train_encoder), tiles)
             received = _equalized(link, x, no, learns)
         pairs, error = received if train_encoder else map(ops.stop_gradient, received)
         decoded = model.decoder._decode(pairs, error, dtype, training=True)
@@ -80,6 +97,8 @@ def fit_ends(
         return value + papr_weight * ops.cast(papr_loss(link.channel.transmit(x)), "float32")
 
     with restored_on_failure(model):
+        if link.encoder.architecture == "adaptive" and train_encoder and not link.trained_snr_db:
+            _fit_classes(model, objective, num_steps, options.get("verbose", True))
         history = train(
             model if train_encoder else model.decoder,
             loss,
@@ -101,7 +120,7 @@ def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with backend.no_gradients():
             pairs = ops.stop_gradient(link.encoder._encode(tiles))
-        estimate, _ = _equalized(link, from_pairs(pairs)[:, None], no, True)
+        estimate, _ = _equalized(link, _packets(pairs, tiles), no, True)
         return ops.mean(ops.square(estimate - pairs))
 
     return train(link.equalizer, loss, objective.draw_batch, task=objective.task, **options)

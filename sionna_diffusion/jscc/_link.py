@@ -9,7 +9,6 @@ from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._types import History, PathLike
 from sionna_diffusion.jscc._chain import ImageChain
-from sionna_diffusion.jscc._crops import Crops
 from sionna_diffusion.jscc._fitting import fit_ends, fit_in_stages
 from sionna_diffusion.jscc._objective import Objective
 from sionna_diffusion.receivers import CDDMEqualizer
@@ -94,7 +93,8 @@ class ImageLink(ImageChain):
         Parameters
         ----------
         images : [count, height, width, 3], or a list of images of any sizes
-            Random tiles are cut from them.
+            Random tiles are cut from them. An adaptive link joins four crops, of 36 tiles in all,
+            into each picture that it trains on. If untrained, it first learns its classes.
         snr_db : float or (float, float)
         typical_snr_db : float, optional
             Three quarters of the tiles get this SNR, and the rest one from the range.
@@ -109,10 +109,10 @@ class ImageLink(ImageChain):
         mixed_precision : bool
             Train in bfloat16, which is faster where the processor has it and slower elsewhere.
         num_steps, batch_size, learning_rate, options
-            As for `DiffusionReceiver.fit_source`, which has the same result. The optimizer is Muon.
+            As for `DiffusionReceiver.fit_source`, which has the same result. The optimizer is Muon,
+            and ``batch_size`` counts tiles.
         """
-        crops = Crops(images, self.encoder.tile_size)
-        objective = Objective(crops, snr_db, typical_snr_db, loss, batch_size)
+        objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         options |= {"papr_weight": papr_weight, "mixed_precision": mixed_precision}
         return fit_ends(self, objective, num_steps, learning_rate, train_encoder, **options)
 
@@ -137,6 +137,5 @@ class ImageLink(ImageChain):
         ``weighting`` go to `CDDMEqualizer.fit_source`, and all else is as for `fit_images`. An
         equalizer of your own learns the symbols' squared error through the link's channel.
         """
-        crops = Crops(images, self.encoder.tile_size)
-        objective = Objective(crops, snr_db, typical_snr_db, loss, batch_size)
+        objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         return fit_in_stages(self, objective, num_steps, learning_rate, checkpoint, **options)

@@ -63,15 +63,20 @@ def from_blocks(x: Tensor, size: int) -> Tensor:
     return ops.reshape(ops.swapaxes(x, 2, 3), (-1, rows * size, columns * size, depth // size**2))
 
 
-def to_tiles(images: Tensor, size: int) -> Tensor:
-    """``[count, size, size, 3]``, row by row. The last row and column of pixels fill the edge."""
+def in_whole_tiles(images: Tensor, size: int) -> Tensor:
+    """``[batch, height, width, 3]``, whose last row and column of pixels fill up the edge."""
     images = flatten_batch(images, 3)
     for axis in (1, 2):
         length = images.shape[axis]
         if length % size:
             indices = ops.minimum(ops.arange(length + -length % size, dtype="int32"), length - 1)
             images = ops.take(images, indices, axis)
-    return ops.reshape(to_blocks(images, size), (-1, size, size, 3))
+    return images
+
+
+def to_tiles(images: Tensor, size: int) -> Tensor:
+    """``[count, size, size, 3]``, row by row."""
+    return ops.reshape(to_blocks(in_whole_tiles(images, size), size), (-1, size, size, 3))
 
 
 def from_tiles(tiles: Tensor, height: int, width: int) -> Tensor:

@@ -1,0 +1,75 @@
+"""What the two ends share.
+
+Pictures are ``[batch, pieces, height, width, 3]``, in whole tiles. The pieces of one picture share
+its symbols and its power. A photograph is one piece, and training joins crops of several.
+"""
+
+import math
+
+import keras
+from keras import ops
+
+from sionna_diffusion.core._split import Split
+from sionna_diffusion.core._tensors import pad_last
+from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.jscc._adaptive._classes import Choice, Classes
+from sionna_diffusion.jscc._adaptive._header import Header, header_length
+from sionna_diffusion.jscc._adaptive._slots import Slots, SlotValues, assign_slots
+from sionna_diffusion.jscc._adaptive._spreading import Spreading
+from sionna_diffusion.jscc._adaptive._transform import NUM_MEANS, Transform
+
+#: The header of a picture of one tile takes 36 symbols, and its means up to 3.
+MIN_SYMBOLS_PER_TILE = 40
+MAX_SIDE = 2**16
+#: A picture to train on: this many crops, of this height and width.
+MOSAIC = 4, 96, 96
+#: The squared contrast that is too faint to be sent.
+FLOOR = 0.005
+
+
+class End:
+    """What both ends must agree on."""
+
+    def __init__(self, owner: keras.Layer, symbols_per_tile: int, dtype: str) -> None:
+        self._length, self._dtype = symbols_per_tile, dtype
+        self.classes, self._transform = Classes(owner, dtype), Transform(dtype)
+        self._header, self._values = Header(dtype), SlotValues(dtype)
+        self._spreading = Spreading(dtype)
+
+    def _header_slots(self, num_tiles: int) -> int:
+        """The header takes the same first symbols of every tile; this many real values."""
+        return 2 * math.ceil(header_length(num_tiles) / (2 * num_tiles))
+
+    def _slots_per_tile(self, num_tiles: int) -> int:
+        return 2 * self._length - self._header_slots(num_tiles)
+
+    def _frame(self, header: Tensor, values: Tensor, num_tiles: int) -> Tensor:
+        """``[batch, tiles, 2 * symbols_per_tile]``: in each row some header, and a tile's slots."""
+        width = self._header_slots(num_tiles)
+        header = pad_last(header, 0, num_tiles * width - header.shape[1])
+        header = ops.reshape(header, (-1, num_tiles, width))
+        values = ops.reshape(values, (-1, num_tiles, self._slots_per_tile(num_tiles)))
+        return ops.concatenate([header, values], 2)
+
+    def _spread(self, frame: Tensor) -> Split:
+        pairs = ops.reshape(frame, (-1, frame.shape[1], self._length, 2))
+        return self._spreading.spread(Split.from_pairs(pairs))
+
+    def _layout(
+        self, table: Tensor, choice: Choice, grid: tuple[int, int]
+    ) -> tuple[Slots, Tensor, Tensor]:
+        """The slots; and on each piece's grid of tiles, the levels of the means and the classes."""
+        of_means, classes = self.classes.levels_of_means(choice, grid), choice.classes
+        count = self._slots_per_tile(classes.shape[1])
+        slots = assign_slots(of_means, table, classes, self.classes.widths, count)
+        return (
+            slots,
+            ops.reshape(of_means, (-1, *grid, NUM_MEANS)),
+            ops.reshape(classes, (-1, *grid)),
+        )
+
+
+def for_pieces(value: Tensor, num_pieces: int, dtype: str) -> Tensor:
+    """A number for each picture as ``[batch * pieces, 1, 1, 1]``."""
+    value = ops.tile(ops.reshape(value, (-1, 1)), (1, num_pieces))
+    return ops.cast(ops.reshape(value, (-1, 1, 1, 1)), dtype)

@@ -1,0 +1,171 @@
+"""From noisy packets to pictures."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import keras
+from keras import ops
+
+from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._parts import Weights
+from sionna_diffusion.core._split import Split
+from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.jscc._adaptive._classes import (
+    NUM_BANDS,
+    scale_of,
+)
+from sionna_diffusion.jscc._adaptive._end import FLOOR, End, for_pieces
+from sionna_diffusion.jscc._adaptive._header import Reading, header_length
+from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS
+from sionna_diffusion.jscc._adaptive._network import PictureNetwork
+from sionna_diffusion.jscc._adaptive._slots import Slots
+from sionna_diffusion.jscc._adaptive._transform import (
+    NUM_COEFFICIENTS,
+    NUM_MEANS,
+    TILE,
+    across_tiles,
+)
+from sionna_diffusion.jscc._adaptive._windows import in_windows
+
+#: Where the header is lost, the classes tell nothing, and the slope would reach 1.
+_STEEPEST = 0.95
+
+
+class _Arrival(NamedTuple):
+    """The MMSE equalizer's packets and error, and what `Receiver._observe` makes of them."""
+
+    packets: Split
+    error: Tensor
+    frame: Tensor
+    variance: Tensor
+
+
+class Receiver(End):
+    """Reads the header, estimates each coefficient alone, and lets a network improve on that."""
+
+    def __init__(
+        self,
+        owner: keras.Layer,
+        symbols_per_tile: int,
+        dtype: str,
+        channels: Sequence[int],
+        num_blocks: Sequence[int],
+    ) -> None:
+        super().__init__(owner, symbols_per_tile, dtype)
+        weights = Weights(owner)
+        self._network = PictureNetwork(weights, 2 * NUM_BANDS + 1, channels, num_blocks)
+        #: By how much a coefficient of each level follows the network's correction.
+        self._shares = weights.constant([NUM_LEVELS])
+
+    def __call__(
+        self,
+        pairs: Tensor,
+        error: Tensor,
+        shape: Sequence[int],
+        use_gains: bool,
+        dtype: str = "float32",
+    ) -> Tensor:
+        """Pictures of ``shape`` ``(pieces, height, width)``, from MMSE estimates and errors."""
+        num_pieces, height, width = shape
+        grid = height // TILE, width // TILE
+        num_tiles, table = num_pieces * math.prod(grid), self.classes.levels()
+        packets = Split.from_pairs(ops.reshape(pairs, (-1, num_tiles, self._length, 2)))
+        error = ops.clip(ops.reshape(error, (-1, num_tiles, self._length)), 1e-6, 1 - 1e-6)
+        frame, variance = self._observe(packets, error, 1)
+        reading = self._header.read(self._parts(frame)[0], variance, num_tiles)
+        slots, *layout = self._layout(table, reading.choice, grid)
+        arrived = _Arrival(packets, error, frame, variance)
+        shares, variance = self._estimate(arrived, reading, slots, use_gains)
+        x = backend.sum_into(shares, slots.source, num_tiles * NUM_COEFFICIENTS)
+        x = ops.reshape(x, (-1, *grid, NUM_COEFFICIENTS))
+        scale, variance = (
+            for_pieces(value, num_pieces, self._dtype)
+            for value in (scale_of(reading.choice.scale, self._dtype), ops.minimum(variance, 5))
+        )
+
+        def restored(x: Tensor, means: Tensor, of_means: Tensor, classes: Tensor) -> Tensor:
+            x = ops.concatenate([means, x[..., NUM_MEANS:]], 3)
+            x = x + self._correction(
+                x, of_means, ops.take(table, classes, 0), scale, variance, dtype
+            )
+            return self._transform.to_rgb(self._transform.synthesise(x) / scale)
+
+        arrays = x, across_tiles(x[..., :NUM_MEANS], inverse=True), *layout
+        images = in_windows(restored, arrays, grid, self._network.margin, "Decoding")
+        return ops.reshape(images, (-1, *shape, 3))
+
+    def _correction(
+        self,
+        x: Tensor,
+        of_means: Tensor,
+        levels: Tensor,
+        scale: Tensor,
+        variance: Tensor,
+        dtype: str,
+    ) -> Tensor:
+        """What the network adds to the coefficients ``x``."""
+        conditions = self.classes.describe(ops.concatenate([of_means, levels], 3))
+        # 0 at 10 dB, and levelling off above 25 dB.
+        noise = ops.cast(ops.log(20 * variance + 0.03) / 2, "float32") + 0 * conditions[..., :1]
+        conditions = ops.concatenate([conditions, noise], 3)
+        inputs = self._transform.synthesise(x), scale, FLOOR + variance / 10, conditions
+        correction = ops.cast(self._network(*(ops.cast(value, dtype) for value in inputs)), x.dtype)
+        # A tile's means were sent across the picture, so the level in their place is not theirs.
+        levels = ops.concatenate([0 * of_means + NUM_LEVELS - 1, levels], 3)
+        shares = ops.exp(3 * ops.cast(self._shares, self._dtype))
+        return ops.take(shares, levels) * self._transform.analyse(correction)
+
+    def _estimate(
+        self, arrived: _Arrival, reading: Reading, slots: Slots, use_gains: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Each slot's share of its coefficient, and the noise of a real value."""
+        packets, error, frame, variance = arrived
+        (header, y), trust, num_tiles = self._parts(frame), _trust(reading, slots), frame.shape[1]
+
+        def denoise(header: Tensor, y: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
+            gain = ops.maximum(ops.mean(header * reading.values, 1, keepdims=True), 1e-3)
+            variance = variance / ops.stop_gradient(gain * gain)
+            return gain, variance, *self._values.denoise(y / gain, variance, slots.role)
+
+        gain, noise, values, slopes = denoise(header, y, variance)
+        if use_gains:
+            # A round of expectation propagation: what the classes tell of the values is taken
+            # off, so that less of it leaks from faded symbols into the others.
+            known = self._frame(gain * reading.values, y + trust * (gain * values - y), num_tiles)
+            slope = ops.sum(1 + trust * (slopes - 1), 1, keepdims=True) / math.prod(frame.shape[1:])
+            slope = ops.minimum(slope, _STEEPEST)[..., None]
+            prior = (known - slope * frame) / (1 - slope)
+            residual = packets - self._spread(prior).scaled(1 - error)
+            frame, variance = self._observe(
+                residual, error, 2 * variance[..., None] * slope / (1 - slope)
+            )
+            _, noise, values, _ = denoise(*self._parts(prior + frame), variance)
+        return trust * self._values.read(values, slots.role), noise
+
+    def _observe(self, packets: Split, error: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+        """The frame without bias, and the noise of its real values, for symbols of ``power``.
+
+        ``packets`` and ``error`` are those of an MMSE equalizer for unit power.
+        """
+        weights = 1 / (power * (1 - error) + error)
+        kept, lost = (ops.mean(weights * x, (1, 2), keepdims=True) for x in (1 - error, error))
+        pairs = self._spreading.gather(packets.scaled(weights / kept)).pairs()
+        return ops.reshape(pairs, (-1, error.shape[1], 2 * self._length)), (lost / kept)[:, 0] / 2
+
+    def _parts(self, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `_frame`."""
+        num_tiles = frame.shape[1]
+        width, count = self._header_slots(num_tiles), self._slots_per_tile(num_tiles)
+        header = ops.reshape(frame[..., :width], (-1, num_tiles * width))
+        values = ops.reshape(frame[..., width:], (-1, num_tiles * count))
+        return header[:, : header_length(num_tiles)], values
+
+
+def _trust(reading: Reading, slots: Slots) -> Tensor:
+    """The probability that each slot holds what the header says."""
+    so_far = reading.confidence_so_far
+    so_far = ops.concatenate([ops.ones_like(so_far[:, :1]), so_far], 1)
+    own = backend.take_in_rows(reading.confidence, slots.source // NUM_COEFFICIENTS)
+    own = ops.where(slots.source % NUM_COEFFICIENTS < NUM_MEANS, ops.ones_like(own), own)
+    return own * backend.take_in_rows(so_far, slots.depends_on + 1)
