@@ -138,8 +138,8 @@ class Case:
     #: "exact", "straight-through", or None where a gradient has no meaning.
     gradient: str | None = "exact"
     gradient_tolerance: float = 0.03
-    #: What its warning says at ``no = 1e-5``, if it is a shipped model.
-    warned_snr: str = "50.0 dB"
+    #: What its warning says at ``no = 1e-5``, if it is a shipped model whose work depends on that.
+    warned_snr: str | None = "50.0 dB"
     #: The arguments that switch the impairment off.
     identity: tuple | None = None
     #: Constructor arguments that must be refused, each with the name that the error gives.
@@ -229,6 +229,7 @@ CASES = {
     "receiver-ddpm": _roll(options={"sampler": "ddpm", "num_steps": 3}, inputs=faded, random=True),
     "receiver-published": _roll(
         options={"sampler": "ddpm", "num_steps": 3, "start": "last"},
+        warned_snr=None,
         inputs=received,
         random=True,
     ),

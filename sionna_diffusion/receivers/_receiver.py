@@ -116,8 +116,7 @@ class DiffusionReceiver(LearnedBlock):
         self._mean = backend.as_graph(self._estimate, 4) if is_fixed else self._estimate
 
     def call(self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None) -> Tensor:
-        if self._alphabet is None:
-            self._warn_outside_training(no, h, err_var)
+        self._check_range(no, h, err_var)
         if self.sampler == "mean":
             return ops.reshape(self._mean(*in_rows(y, no, h, err_var)), ops.shape(y))
         return backend.call_with_loops(self._estimate, y, no, h, err_var)
@@ -129,8 +128,7 @@ class DiffusionReceiver(LearnedBlock):
         They are the paper's ``x_t``, of about the source's power at every step.
         """
         (y, no, h, err_var), _ = self._convert_inputs((y, no, h, err_var), {})
-        if self._alphabet is None:
-            self._warn_outside_training(no, h, err_var)
+        self._check_range(no, h, err_var)
         x, sigma, amplitude = self._normalize(y, no, h, err_var)
         sigmas = self._levels(sigma)
         states = trajectory(self._sampler(), self._unit_power_denoiser(amplitude), x, sigmas)
@@ -251,6 +249,11 @@ class DiffusionReceiver(LearnedBlock):
         # One level for all symbols needs one time embedding, not one for each.
         is_shared = all(size == 1 for size in sigma.shape)
         return x, ops.reshape(sigma, ()) if is_shared else per_symbol(sigma, y), amplitude
+
+    def _check_range(self, no: Tensor, h: Tensor, err_var: Tensor) -> None:
+        if self._alphabet is None:
+            # A chain that starts at its last step runs through the same levels at any SNR.
+            self._warn_outside_training(None if self.start == "last" else no, h, err_var)
 
     def _levels(self, sigma: Tensor) -> Tensor:
         if self.sampler == "mean":

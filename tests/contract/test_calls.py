@@ -230,7 +230,7 @@ def test_warns_once_and_only_when_it_should(case):
     assert ["untrained" in text for text in messages(case.make(), inputs)] == [
         True
     ] * case.untrained
-    if case.pretrained:
+    if case.pretrained and case.warned_snr:
         (text,) = messages(case.make(), inputs | {"no": 1e-5})
         assert f"{case.warned_snr}, outside its trained range" in text
 

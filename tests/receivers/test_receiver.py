@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from sionna.phy.mapping import Constellation
@@ -100,3 +102,10 @@ def test_unusable_training_input_is_refused(samples, options, message):
 def test_an_exact_receiver_has_nothing_to_learn():
     with pytest.raises(ValueError, match="denoiser is exact"):
         sd.DiffusionReceiver(constellation=[1, -1]).fit_source([1, -1])
+
+
+def test_the_published_chain_has_no_range_of_snrs_to_leave():
+    published = sd.DiffusionReceiver.from_pretrained("swiss-roll").with_sampler("ddpm", 2, "last")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*outside its trained range")
+        assert np.isfinite(as_array(published([1j], 1e-9))).all()

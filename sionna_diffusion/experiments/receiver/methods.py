@@ -20,14 +20,29 @@ CENTROIDS, EXACT = "Sionna's, each point fitted", "Exact likelihood"
 Receivers = dict[str, dict[str, Any]]
 
 
+class Compiled:
+    """A ``receiver`` that takes arrays, and is compiled if that pays at this size."""
+
+    def __init__(self, receiver: sd.DiffusionReceiver, size: Size) -> None:
+        self.receiver = receiver
+        self._function = sd.evaluation.compile_function(receiver, size.graph_mode)
+
+    def __call__(self, *inputs: np.ndarray) -> Tensor:
+        return self._function(*map(as_tensor, inputs))
+
+
+def as_published(source: str, num_steps: int) -> sd.DiffusionReceiver:
+    """Trained with the paper's objective, and sampled from the last step as in the paper."""
+    receiver = sd.DiffusionReceiver("ddpm", start="last")
+    receiver.fit_source(draw_symbols(source, 100_000), objective="published", num_steps=num_steps)
+    return receiver
+
+
 def receivers(source: str, size: Size) -> Receivers:
     """All receivers of one source. As in the paper, only the DNN is retrained for other noise."""
     ours, num_steps = sd.DiffusionReceiver(), size.pick(tiny=2, quick=300, full=3000)
     ours.fit_source(draw_symbols(source, 100_000), num_steps=num_steps)
-    chain = sd.evaluation.compile_function(ours.with_sampler("ddpm", start="last"), size.graph_mode)
-
-    def published(*inputs: np.ndarray) -> Tensor:
-        return chain(*map(as_tensor, inputs))
+    published = Compiled(as_published(source, num_steps), size)
 
     def beside_dnn(link: Scenario) -> dict[str, Any]:
         dnn, shape = sd.baselines.DNNReceiver(), (64 if size is Size.TINY else 4096, 128)

@@ -1,5 +1,7 @@
 """The experiments."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from sionna.phy.channel import AWGN
@@ -16,16 +18,46 @@ def receiver(size: Size) -> Report:
     """The receiver paper's study: sources, noises, fading, impairments, quantization, antennas."""
     count = 1 if size is Size.TINY else None
     scenarios = dict(item for some in system.STUDIES.values() for item in [*some.items()][:count])
+    if size is Size.QUICK:
+        scenarios = {name: s for name, s in scenarios.items() if s.source != "256-QAM"}
     sources = dict.fromkeys(scenario.source for scenario in scenarios.values())
     receivers = {source: methods.receivers(source, size) for source in sources}
     table = measures.error_table(scenarios, receivers, size)
 
-    drawn = {f"receiver_{study}": figures.errors(table, study) for study in system.STUDIES}
+    drawn = {
+        f"receiver_{study}": figures.errors(table, study, names)
+        for study, names in system.STUDIES.items()
+    }
+    snrs = [20] if size is Size.TINY else [-20, -10, 0, 10, 20]
     with sd.evaluation.no_gradients():
-        ours = receivers["swiss roll"]["gaussian"][methods.DEFAULT]
-        drawn["receiver_snapshots"] = figures.snapshots(ours)
-    at_20_db = side_by_side(table[table["snr_db"] == 20], "scenario", "curve", "nmse_db", "{:.2f}")
-    return Report(f"NMSE in dB at an SNR of 20 dB:\n{at_20_db}", {"receiver": table}, drawn)
+        drawn["receiver_snapshots"] = figures.snapshots(*_both(receivers["swiss roll"]), snrs)
+    return Report(_at_20_db(table), {"receiver": table}, drawn)
+
+
+def clouds(size: Size) -> Report:
+    """The receiver paper's swiss roll: while it trains, quantized, and with unequal impairments."""
+    receivers = methods.receivers("swiss roll", size)
+    scenarios = dict([*system.UNEQUAL.items()][: 1 if size is Size.TINY else None])
+    table = measures.error_table(scenarios, {"swiss roll": receivers}, size)
+    lengths = size.pick(tiny=[1], quick=[10, 100, 3000], full=[10, 100, 1000, 10_000])
+    stages = {count: methods.as_published("swiss roll", count) for count in lengths}
+    drawn = {"receiver_unequal": figures.errors(table, "impairments", scenarios)}
+    cases = [(4, 0)] if size is Size.TINY else list(itertools.product((4, 6), (-20, -10, 0)))
+    ours, published = _both(receivers)[0], stages[lengths[-1]]
+    with sd.evaluation.no_gradients():
+        drawn["receiver_training"] = figures.training(stages)
+        drawn["receiver_quantized"] = figures.quantized(ours, published, cases)
+    return Report(_at_20_db(table), {"receiver_unequal": table}, drawn)
+
+
+def _both(receivers: methods.Receivers) -> tuple[sd.DiffusionReceiver, sd.DiffusionReceiver]:
+    """The default receiver and the published one."""
+    return receivers["gaussian"][methods.DEFAULT], receivers["gaussian"][methods.PUBLISHED].receiver
+
+
+def _at_20_db(table: pd.DataFrame) -> str:
+    text = side_by_side(table[table["snr_db"] == 20], "scenario", "curve", "nmse_db", "{:.2f}")
+    return f"NMSE in dB at an SNR of 20 dB:\n{text}"
 
 
 def impaired(size: Size) -> Report:
@@ -69,4 +101,9 @@ def fitting(size: Size) -> Report:
     return Report("\n".join(summary), tables, {"fitting": figures.rates(rates)})
 
 
-EXPERIMENTS = {"receiver": receiver, "impaired": impaired, "fitting": fitting}
+EXPERIMENTS = {
+    "receiver": receiver,
+    "receiver-clouds": clouds,
+    "impaired": impaired,
+    "fitting": fitting,
+}

@@ -61,7 +61,7 @@ class Scenario:
         symbols = draw_symbols(self.source, shape)
         gains, weights = self._draw_channels(shape)
         h = np.sum(gains * weights, axis=-1)
-        precoded = weights * self._quantize(symbols)[..., None]
+        precoded = weights * self.quantize(symbols)[..., None]
         sent = as_array(sd.HardwareImpairment(self.kappa_t)(precoded, np.abs(weights) ** 2))
         faded = np.sum(gains * sent, axis=-1)
         received = sd.HardwareImpairment(self.kappa_r)(faded, np.abs(h) ** 2)
@@ -84,12 +84,13 @@ class Scenario:
     def unfaded_mmse(self, snr_db: np.ndarray | float) -> np.ndarray:
         """That limit without fading."""
         targets = source_points(self.source)
-        points = self._quantize(targets)
+        points = self.quantize(targets)
         power = np.mean(np.abs(points) ** 2)
         kappa, gain_db = (self.kappa_t + self.kappa_r) / power, 10 * np.log10(power)
         return mmse(points, snr_db + gain_db, noise=self.noise, kappa=kappa, targets=targets)
 
-    def _quantize(self, symbols: np.ndarray) -> np.ndarray:
+    def quantize(self, symbols: np.ndarray) -> np.ndarray:
+        """What is sent in the place of ``symbols``."""
         if self.num_bits is None:
             return symbols
         return as_array(sd.Quantizer(self.num_bits, _ROLL_FULL_SCALE)(symbols))
@@ -135,6 +136,10 @@ STUDIES = {
         "4 antennas, channel unknown": Scenario(num_antennas=4),
         "4 antennas, channel known": Scenario(num_antennas=4, beamforming=True),
     },
+}
+UNEQUAL = {
+    f"kappa {t:g} and {r:g}": Scenario(kappa_t=t, kappa_r=r)
+    for t, r in [(0.05, 0.01), (0.05, 0.15), (0.1, 0.1), (0.15, 0.05)]
 }
 
 

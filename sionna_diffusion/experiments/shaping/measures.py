@@ -62,6 +62,20 @@ def _simulated_rates(
     return {"mi": mi, "bit_metric_rate": rate}
 
 
+def imitation(num_bits: int, snrs: list[int], size: Size) -> dict[int, Any]:
+    """For each SNR, the shares of the points from Algorithm 2, and from Algorithm 3 on those."""
+    count, shares = size.pick(tiny=2**6, quick=2**11, full=2**14), {}
+    demapper = sd.DiffusionDemapper("qam", num_bits)
+    shaper = sd.DiffusionShaper(demapper, "published", num_samples=count)
+    for snr_db in snrs:
+        no = 10 ** (-snr_db / 10)
+        generated = shaper(no)
+        x = sd.ShapedSymbolSource(sd.ShapedConstellation("qam", num_bits, generated))([count])
+        indices = shaper.reconstruct(Channel("gaussian")(x, no))
+        shares[snr_db] = generated, np.bincount(indices, minlength=len(generated)) / count
+    return shares
+
+
 def coded_curves(num_symbols: int, size: Size) -> tuple[pd.DataFrame, list[float]]:
     """The error rates of the shaped and the uniform link, and the power that each really sends."""
     shaped, k = ShapedLink(num_symbols), INFORMATION_BITS_PER_SYMBOL * num_symbols

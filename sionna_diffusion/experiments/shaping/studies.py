@@ -35,6 +35,8 @@ def shaping(size: Size) -> Report:
     k, found = system.INFORMATION_BITS_PER_SYMBOL * num_symbols, make_link.probabilities
     drawn = {f"shaping_{noise}": figures.rates(rates, noise) for noise in system.NOISES}
     drawn["shaping_distributions"] = figures.distributions(found, pictured_bits, pictured_snrs)
+    shares = measures.imitation(pictured_bits, [10] if size is Size.TINY else [-25, -10, 10], size)
+    drawn["shaping_imitation"] = figures.imitation(shares, pictured_bits)
     title = f"64-QAM in AWGN: {k} information bits in {num_symbols} symbols"
     drawn["shaping_coded"] = error_rates.figure(coded, title)
     shown = rates[(rates["channel"] == "gaussian") & rates["snr_db"].isin([0, 10, 20])]
