@@ -47,7 +47,8 @@ def make_parser() -> argparse.ArgumentParser:
     command.add_output_flag(sub, "a folder, or a picture such as out.png or out.jpg")
     sub.add_argument("--snr-db", type=float, default=10.0, help="Es/N0 (default: 10)")
     sub.add_argument(
-        "--model", default="cifar10-awgn", help="a shipped ImageLink (default: cifar10-awgn)"
+        "--model",
+        help="a shipped ImageLink (default: photo-awgn, or cifar10-awgn for a thumbnail)",
     )
     sub.set_defaults(command=send)
 

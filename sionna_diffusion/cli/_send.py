@@ -1,6 +1,7 @@
 """``sionna-diffusion send``."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from sionna_diffusion import waveform
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_number
 from sionna_diffusion.core._files import atomic_path
+from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.experiments.common import command
 from sionna_diffusion.jscc import ImageLink, psnr, read_image
@@ -21,9 +23,13 @@ _SAVING: dict[str, dict[str, Any]] = {name: {} for name in (".png", ".bmp", ".ti
 _SAVING |= {".ppm": {}, ".pnm": {}, ".jp2": {}, ".j2k": {}, ".webp": {"lossless": True}}
 _SAVING |= {name: {"quality": 100, "subsampling": "4:4:4"} for name in (".jpg", ".jpeg", ".avif")}
 _OTHER_PICTURES = (".jxl", ".tga", ".ico", ".psd", ".exr")
+#: Up to this many pixels, the header of the link for photographs costs more than it gains.
+_THUMBNAIL = 64 * 64
+#: A larger picture is sent in strips of this many pixels, which bounds the memory.
+_PIXELS_AT_A_TIME = 13 * 10**6
 
 
-def send(image: Path, snr_db: float, model: str, seed: int, output: Path) -> None:
+def send(image: Path, snr_db: float, model: str | None, seed: int, output: Path) -> None:
     """Sends a picture. ``output`` is a folder, or the file if it is called like one."""
     command.set_seed(seed)
     target = output if _is_file_name(output) else output / f"{image.stem}-received.png"
@@ -38,24 +44,19 @@ def _is_file_name(path: Path) -> bool:
     return bool(is_image or command.FILE_SUFFIX.fullmatch(path.suffix)) and not path.is_dir()
 
 
-def _transmit(path: Path, snr_db: float, model: str, target: Path) -> str:
+def _transmit(path: Path, snr_db: float, model: str | None, target: Path) -> str:
     """Sends one picture through the real passband, writes what arrives, and describes it."""
     no = 10 ** (-check_number("--snr-db", snr_db, -100, 100) / 10)
     check_choice("The extension of --output", target.suffix.lower(), _SAVING)
-    image, link = read_image(path), ImageLink.from_pretrained(model)
+    image = read_image(path)
+    default = "cifar10-awgn" if image.size <= 3 * _THUMBNAIL else "photo-awgn"
+    link = ImageLink.from_pretrained(default if model is None else model)
     with contextlib.suppress(FileNotFoundError):
         if target.samefile(path):
             raise ValueError(f"{target} is the picture to send; give another --output.")
     if link.channel is None:
         link = link.with_channel(waveform.PassbandChannel(waveform.PassbandModulator()))
-    # Tiles are independent, so strips of them give the same picture in little memory.
-    size = link.encoder.tile_size
-    height = size * max(2**19 // (size * image.shape[1]), 1)
-    with backend.no_gradients():
-        strips = [
-            to_numpy(link(image[top : top + height], no)) for top in range(0, len(image), height)
-        ]
-    received = np.concatenate([np.rint(255 * strip).astype(np.uint8) for strip in strips])
+    received = _in_strips(link, image, no)
     with atomic_path(target) as temporary:
         Image.fromarray(received).save(temporary, **_SAVING[target.suffix.lower()])
     count = link.encoder.num_symbols(*image.shape[:2])
@@ -66,3 +67,15 @@ def _transmit(path: Path, snr_db: float, model: str, target: Path) -> str:
     if "quality" in _SAVING[target.suffix.lower()]:
         summary += f", and {float(psnr(image, read_image(target))):.2f} dB in this lossy file"
     return summary
+
+
+def _in_strips(link: ImageLink, image: np.ndarray, no: float) -> np.ndarray:
+    """What arrives, as uint8. Independent tiles give the same picture in strips of any size."""
+    size, (height, width, _) = link.encoder.tile_size, image.shape
+    most = _PIXELS_AT_A_TIME if link.encoder.architecture == "adaptive" else 2**19
+    rows = size * math.ceil(height / (size * math.ceil(height * width / most)))
+    tops, received = range(0, height, rows), np.empty_like(image)
+    with backend.no_gradients():
+        for top in progress_bar(tops, desc="Sending", unit="strip", verbose=len(tops) > 1):
+            received[top : top + rows] = np.rint(255 * to_numpy(link(image[top : top + rows], no)))
+    return received

@@ -49,7 +49,7 @@ class ImageLink(ImageChain):
 
     Examples
     --------
-    >>> link = sd.ImageLink.from_pretrained("cifar10-awgn")
+    >>> link = sd.ImageLink.from_pretrained("photo-awgn")
     >>> image = sd.jscc.sample_images("test")[0][100:150, 100:190]
     >>> bool(sd.jscc.psnr(image, link(image, 0.1)) > 25)
     True

@@ -14,7 +14,7 @@ from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._files import write_json
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.jscc import ImageLink
-from sionna_diffusion.recipes import _estimator, _images, _near_field, _pusch, _symbols
+from sionna_diffusion.recipes import _estimator, _images, _near_field, _photos, _pusch, _symbols
 from sionna_diffusion.recipes._packing import save_packed
 
 
@@ -63,6 +63,18 @@ RECIPES = {
         "Simulated NearFieldChannel: 256 antennas, 256 subcarriers, 28 GHz, 100 MHz, 1 to 8 paths "
         "at 3 to 400 m, two thirds with beam squint and half of those with partly visible paths; "
         "seven random combiners of 16 RF chains and 8 to 32 pilots",
+    ),
+    "photo-awgn": Recipe(
+        _photos.train_awgn,
+        "fit_images for 7500 steps of 108 tiles, at bandwidth ratio 1/12 over AWGN; three quarters "
+        "of them at 10 dB",
+        _photos.DATA,
+    ),
+    "photo-clipped": Recipe(
+        _photos.train_clipped,
+        "photo-awgn, and 300 more steps at a learning rate of 0.0002 through the OFDMA passband "
+        f"clipped at {_photos.CLIPPING_RATIO} times the mean amplitude",
+        _photos.DATA,
     ),
     "cifar10-awgn": Recipe(
         _images.train_awgn,

@@ -11,7 +11,7 @@ from sionna.phy import config
 
 import sionna_diffusion as sd
 from sionna_diffusion.benchmarks._groups import GROUPS
-from sionna_diffusion.cli import main
+from sionna_diffusion.cli import _send, main
 from sionna_diffusion.cli._run import EXPERIMENTS
 from sionna_diffusion.experiments.common import Report, panels
 from sionna_diffusion.recipes import _catalog
@@ -103,6 +103,17 @@ def test_send_writes_the_received_picture_and_never_the_original(tmp_path, capsy
     )
     assert main(["send", str(path), "--output", str(path)]) == 2
     assert (sd.jscc.read_image(path) == image).all()
+
+
+def test_send_takes_the_link_for_photographs_in_strips_of_bounded_size(tmp_path, monkeypatch):
+    image, path = sd.jscc.sample_images("test")[0][:250, :200], tmp_path / "cat.png"
+    Image.fromarray(image).save(path)
+    monkeypatch.setattr(_send, "_PIXELS_AT_A_TIME", 30_000)
+    qualities = []
+    for flags in ([], ["--model", "cifar10-awgn"]):
+        assert main(["send", str(path), "--output", str(tmp_path / "out.png"), *flags]) == 0
+        qualities.append(float(sd.jscc.psnr(image, sd.jscc.read_image(tmp_path / "out.png"))))
+    assert qualities[0] > qualities[1] + 1 > 26
 
 
 @pytest.mark.parametrize(("name", "kind"), [("out.JPG", "JPEG"), ("out.webp", "WEBP")])

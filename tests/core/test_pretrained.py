@@ -16,7 +16,7 @@ def test_each_card_describes_its_weights(name):
 
 def test_all_weights_have_a_recipe_and_fit_in_the_wheel():
     assert {path.stem for path in DIRECTORY.iterdir()} == set(RECIPES)
-    assert sum(path.stat().st_size for path in DIRECTORY.iterdir()) < 15e6
+    assert sum(path.stat().st_size for path in DIRECTORY.iterdir()) < 25e6
 
 
 def test_a_wrong_name_lists_the_right_ones():

@@ -90,6 +90,10 @@ def check_receiver(receiver):
     assert (errors["LMMSE"] < 0.25).all()
 
 
+def check_receiver_clouds(receiver_unequal):
+    check_receiver(receiver_unequal)
+
+
 def check_fitting(fitting_links, fitting_sources):
     rates = wide(fitting_links, "bit_metric_rate", "chain")
     assert 3 < rates.min().min() < rates.max().max() < 6
@@ -165,6 +169,16 @@ def check_images(images, images_passband):
     over_awgn = images.set_index("curve")["psnr_db"]["cifar10-awgn"]
     # Two images, with other noise in each run.
     assert 25 < over_awgn == pytest.approx(passband["psnr_db"]["cifar10-awgn"], abs=2.5)
+
+
+def check_photos(photos, photos_passband):
+    ours = photos.query("curve == 'photo-awgn'").set_index(["channel", "ratio"])["psnr_db"]
+    narrow, usual = ours["AWGN"].sort_index()
+    assert 15 < narrow < usual - 3 < 40
+    assert 15 < ours["Rayleigh"].item() < usual - 3
+    passband = photos_passband.set_index("curve")
+    assert passband["papr_db"]["photo-clipped"] < 6 < passband["papr_db"]["photo-awgn"]
+    assert passband["psnr_db"].tolist() == pytest.approx([usual] * 5, abs=1.5)
 
 
 def check_cddm(cddm_latents, cddm_samplers, cddm_images):

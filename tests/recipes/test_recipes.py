@@ -21,6 +21,8 @@ TINY = {
     "swiss-roll": {"num_steps": 2},
     "umi-4x4": {"num_steps": 1, "num_examples": 2, "setups": [_SETUPS[0], _SETUPS[3]]},
     "near-field-256": {"num_steps": 1, "num_examples": 2, "batch_size": 1},
+    "photo-awgn": IMAGES,
+    "photo-clipped": IMAGES,
     "cifar10-awgn": IMAGES,
     "cifar10-clipped": IMAGES,
     "cifar10-fading": IMAGES,

@@ -1,6 +1,7 @@
 """The images of an experiment, and how a link is measured on them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -96,17 +97,32 @@ def packets_of(link: ImageLink, images: Images) -> np.ndarray:
     return np.concatenate(symbols).reshape(-1, link.encoder.symbols_per_tile)
 
 
-def pictures(links: Mapping[str, Any], images: Images, title: str) -> Figure:
-    """Four of the images beside what each link makes of them at 10 dB."""
+def _busiest(image: np.ndarray, size: int) -> tuple[slice, slice]:
+    changes = np.abs(np.diff(image.mean(-1), axis=0, prepend=image[:1].mean(-1)))
+    starts = (range(0, max(length - size, 0) + 1, 16) for length in changes.shape)
+    places = (np.s_[top : top + size, left : left + size] for top, left in product(*starts))
+    return max(places, key=lambda place: changes[place].sum())
+
+
+def busiest_crop(image: np.ndarray, size: int) -> np.ndarray:
+    """The square of this side that has the most detail."""
+    return image[_busiest(image, size)]
+
+
+def pictures(
+    links: Mapping[str, Any], images: Images, title: str, crop: int | None = None
+) -> Figure:
+    """Four of the images beside what each link makes of them at 10 dB, or their busiest crops."""
     shown = spread_out(images, 4)
     figure, axes = panels(len(shown), 1 + len(links), (2.0, 1.9))
     for row, image in zip(axes, shown, strict=True):
-        row[0].imshow(image)
+        place = np.s_[:, :] if crop is None else _busiest(image, crop)
+        row[0].imshow(image[place])
         seed = draw_seed()
         for ax, link in zip(row[1:], links.values(), strict=True):
             reseed(seed)
             received = as_array(link(image, 0.1))
-            ax.imshow(received)
+            ax.imshow(received[place])
             ax.set_xlabel(f"{float(psnr(image, received)):.1f} dB")
     for ax, name in zip(axes[0], ["sent", *links], strict=True):
         ax.set_title(name, fontsize=9)

@@ -55,3 +55,17 @@ def quality(table: pd.DataFrame, num_images: int) -> Figure:
     for ax, (name, label) in zip(axes, labels.items(), strict=True):
         plot_curves(table, name, "curve", ax=ax).set_ylabel(label)
     return with_legend(figure, f"Bandwidth ratio 1/12 over AWGN; {num_images} images")
+
+
+def photographs(table: pd.DataFrame, num_images: int) -> Figure:
+    """The PSNR over AWGN against the SNR and against the bandwidth ratio."""
+    figure, ((left, right),) = panels(1, 2, sharey=True)
+    # All links see the same pictures, so the spread between pictures says nothing of their order.
+    table = table[table["channel"] == "AWGN"][["curve", "snr_db", "ratio", "psnr_db"]]
+    plot_curves(table[table["ratio"] == 1 / 12], "psnr_db", "curve", ax=left)
+    plot_curves(table[table["snr_db"] == 10], "psnr_db", "curve", x="ratio", ax=right)
+    left.set(title="Bandwidth ratio 1/12", ylabel="Mean PSNR (dB)")
+    right.set(title="Es/N0 of 10 dB", xlabel="Bandwidth ratio", ylabel="", xscale="log")
+    right.set_xticks([1 / n for n in (48, 24, 12, 6)], ["1/48", "1/24", "1/12", "1/6"])
+    right.minorticks_off()
+    return with_legend(figure, f"Photographs over AWGN; {num_images} images")

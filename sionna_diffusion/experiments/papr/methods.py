@@ -12,6 +12,7 @@ from sionna_diffusion.experiments.common.images import Images
 from .system import passband
 
 PLAIN, CLIPPED = "cifar10-awgn", "cifar10-clipped"
+PHOTO, PHOTO_CLIPPED = "photo-awgn", "photo-clipped"
 _CODECS = {"avif": "AVIF", "webp": "WebP", "jpeg2000": "JPEG 2000"}
 
 
@@ -39,19 +40,21 @@ def papers_variants(training: Images, size: Size) -> Iterator[tuple[str, str, sd
         yield "PAPR loss, IFDMA", f"weight {weight}", link
 
 
-def shipped_variants() -> dict[str, tuple[sd.ImageLink, sd.PassbandChannel]]:
-    """The two shipped links, each with the passbands that it is tried on."""
-    plain, clipped = (sd.ImageLink.from_pretrained(name) for name in (PLAIN, CLIPPED))
+def shipped_variants(
+    name: str = PLAIN, retrained: str = CLIPPED
+) -> dict[str, tuple[sd.ImageLink, sd.PassbandChannel]]:
+    """A shipped link and its variant for clipping, each with the passbands that it is tried on."""
+    plain, clipped = map(sd.ImageLink.from_pretrained, (name, retrained))
     modulator, clipper = sd.PassbandModulator(), clipped.channel.clipper
     filtered = functools.partial(sd.Clipper, clipper.ratio, band=modulator.band)
     variants = {
-        PLAIN: (plain, None),
-        f"{PLAIN}, clipped": (plain, clipper),
-        CLIPPED: (clipped, clipper),
-        f"{CLIPPED}, filtered": (clipped, filtered()),
-        f"{CLIPPED}, filtered, 8 rounds": (clipped, filtered(num_rounds=8)),
+        name: (plain, None),
+        f"{name}, clipped": (plain, clipper),
+        retrained: (clipped, clipper),
+        f"{retrained}, filtered": (clipped, filtered()),
+        f"{retrained}, filtered, 8 rounds": (clipped, filtered(num_rounds=8)),
     }
-    return {name: (link, sd.PassbandChannel(modulator, c)) for name, (link, c) in variants.items()}
+    return {key: (link, sd.PassbandChannel(modulator, c)) for key, (link, c) in variants.items()}
 
 
 def analog_and_digital(size: Size) -> dict[str, Any]:
@@ -60,3 +63,10 @@ def analog_and_digital(size: Size) -> dict[str, Any]:
     for codec in ["webp"] if size is Size.TINY else _CODECS:
         compared[f"{_CODECS[codec]} + LDPC"] = sd.baselines.DigitalImageLink(codec)
     return compared
+
+
+def for_photographs(size: Size, ratio: float = 1 / 12, channel: Any = None) -> dict[str, Any]:
+    """The shipped link for photographs, and unless the run is tiny the best digital link."""
+    links = {PHOTO: sd.ImageLink.from_pretrained(PHOTO, bandwidth_ratio=ratio, channel=channel)}
+    digital = {"AVIF + LDPC": sd.baselines.DigitalImageLink("avif", ratio, channel)}
+    return links if size is Size.TINY else links | digital

@@ -1,11 +1,13 @@
 """The experiments."""
 
 import math
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Report, Size, as_text, images, side_by_side
 from sionna_diffusion.experiments.common.images import Images
 
@@ -41,6 +43,13 @@ def papr(size: Size, data: Path | None = None) -> Report:
     return Report("\n".join(summary), tables, drawn)
 
 
+def _passband_text(table: pd.DataFrame) -> str:
+    names = {"curve": "", "psnr_db": "mean PSNR", "psnr_of_mean_mse_db": "PSNR of mean MSE"}
+    names |= {"papr_db": "PAPR (99.9%)", "aclr_db": "ACLR"}
+    title = f"{table['num_images'][0]} images at 10 dB through the OFDMA passband, in dB:"
+    return f"{title}\n{as_text(table[list(names)].rename(columns=names))}"
+
+
 def shipped_links(size: Size, data: Path | None = None) -> Report:
     """The shipped image links on test images (--data): PSNR, PAPR, ACLR, and digital codecs."""
     test = images.evaluation_images(data)
@@ -56,11 +65,8 @@ def shipped_links(size: Size, data: Path | None = None) -> Report:
     snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[0, 5, 10, 15, 20])
     by_snr = images.quality_table(rivals, compared, snrs)
 
-    names = {"curve": "", "psnr_db": "mean PSNR", "psnr_of_mean_mse_db": "PSNR of mean MSE"}
-    names |= {"papr_db": "PAPR (99.9%)", "aclr_db": "ACLR"}
     summary = [
-        f"{passband['num_images'][0]} images at 10 dB through the OFDMA passband, in dB:",
-        as_text(passband[list(names)].rename(columns=names)),
+        _passband_text(passband),
         f"\nMean PSNR in dB of the first {len(compared)}, over AWGN:",
         side_by_side(by_snr, "snr_db", "curve", "psnr_db", "{:.2f}"),
     ]
@@ -71,4 +77,39 @@ def shipped_links(size: Size, data: Path | None = None) -> Report:
     return Report("\n".join(summary), {"images_passband": passband, "images": by_snr}, drawn)
 
 
-EXPERIMENTS = {"papr": papr, "images": shipped_links}
+def photos(size: Size, data: Path | None = None) -> Report:
+    """The link for photographs (--data) beside AVIF with LDPC: SNRs, ratios, fading, clipping."""
+    test = sd.jscc.sample_images("test") if data is None else images.evaluation_images(data)
+    if size is not Size.FULL:
+        test = [images.busiest_crop(test[0], 64 if size is Size.TINY else 256)]
+    rivals = methods.for_photographs(size)
+    rivals[methods.PLAIN] = sd.ImageLink.from_pretrained(methods.PLAIN)
+    snrs = size.pick(tiny=[10], quick=[0, 10, 20], full=[0, 5, 10, 15, 20])
+    tables = [images.quality_table(rivals, test, snrs).assign(channel="AWGN", ratio=1 / 12)]
+    for ratio in size.pick(tiny=[1 / 48], quick=[1 / 48, 1 / 6], full=[1 / 48, 1 / 24, 1 / 6]):
+        table = images.quality_table(methods.for_photographs(size, ratio), test, 10)
+        tables.append(table.assign(channel="AWGN", ratio=ratio))
+    for ratio in [3 / 128, 1 / 12] if size is Size.FULL else [3 / 128]:
+        links = methods.for_photographs(size, ratio, sd.RayleighFading())
+        tables.append(images.quality_table(links, test, 10).assign(channel="Rayleigh", ratio=ratio))
+    quality = pd.concat(tables, ignore_index=True)
+    variants = methods.shipped_variants(methods.PHOTO, methods.PHOTO_CLIPPED)
+    passband = measures.passband_table(variants, test)
+
+    labelled = quality.assign(
+        ratio=[str(Fraction(r).limit_denominator()) for r in quality["ratio"]]
+    )
+    summary = [
+        f"Mean PSNR in dB of {len(test)} images:",
+        side_by_side(labelled, ["channel", "ratio", "snr_db"], "curve", "psnr_db", "{:.2f}"),
+        f"\n{_passband_text(passband)}",
+    ]
+    title = "Bandwidth ratio 1/12, 10 dB: a detail, and the PSNR of the whole picture"
+    drawn = {
+        "photos": figures.photographs(quality, len(test)),
+        "photos_pictures": images.pictures(rivals, test, title, crop=96),
+    }
+    return Report("\n".join(summary), {"photos": quality, "photos_passband": passband}, drawn)
+
+
+EXPERIMENTS = {"papr": papr, "images": shipped_links, "photos": photos}

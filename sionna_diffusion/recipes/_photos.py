@@ -1,0 +1,36 @@
+"""How the shipped links for photographs are trained."""
+
+from pathlib import Path
+from typing import Any
+
+from sionna_diffusion.jscc import ImageLink, read_images
+from sionna_diffusion.readers import has_splits
+from sionna_diffusion.waveform import Clipper, PassbandChannel, PassbandModulator
+
+CLIPPING_RATIO = 2.2
+DATA = (
+    "66 photographs: 41 of the CLIC 2025 sets (Unsplash License) at half their size, and the 25 of "
+    "Gianni Rosato's GB82 set (CC0)"
+)
+
+
+def _fitted(link: ImageLink, checkpoint: Path, data: Path, options: dict[str, Any]) -> ImageLink:
+    images = read_images(data, "train" if has_splits(data) else None)
+    usual: dict[str, Any] = {"typical_snr_db": 10, "batch_size": 108}
+    link.fit_images(images, (0, 20), checkpoint=checkpoint, **usual | options)
+    # Without fading the gains change nothing, so training saves the time that they take.
+    return link._copy(use_gains=True)
+
+
+def train_awgn(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
+    """From scratch."""
+    sizes: dict[str, Any] = {"num_channels": (48, 80, 112), "num_blocks": (4, 4, 2)}
+    link = ImageLink(1 / 12, architecture="adaptive", use_gains=False, **sizes)
+    return _fitted(link, checkpoint, data, {"num_steps": 7500} | changes)
+
+
+def train_clipped(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
+    """From the shipped link, through the clipped passband."""
+    channel = PassbandChannel(PassbandModulator("ofdma"), Clipper(CLIPPING_RATIO))
+    link = ImageLink.from_pretrained("photo-awgn", channel=channel, use_gains=False)
+    return _fitted(link, checkpoint, data, {"num_steps": 300, "learning_rate": 2e-4} | changes)
