@@ -30,9 +30,12 @@ from sionna_diffusion.hardware import AdditiveNoise
 from sionna_diffusion.jscc._codec import ImageDecoder, ImageEncoder
 from sionna_diffusion.jscc._pictures import as_images
 from sionna_diffusion.receivers import CDDMEqualizer
+from sionna_diffusion.waveform import PassbandChannel
 
 #: Packets that tell a path loss from the luck of slow fading.
 _PROBES = 64
+#: A passband has some twenty samples a symbol, which for a large picture would take gigabytes.
+_PACKETS_AT_A_TIME = 1024
 
 
 def _gains(no: Tensor, received: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
@@ -198,7 +201,12 @@ class ImageChain(LearnedBlock):
     def _receive(self, packets: Tensor, no: Tensor) -> dict[str, Tensor]:
         """The decoder's inputs, each shaped like ``packets``."""
         channel = self._held.awgn if self.channel is None else self.channel
-        outputs = {"no": no} | named_outputs(channel(packets, no))
+        if isinstance(channel, PassbandChannel) and packets.shape[1] > _PACKETS_AT_A_TIME:
+            starts = range(0, packets.shape[1], _PACKETS_AT_A_TIME)
+            pieces = [channel(packets[:, i : i + _PACKETS_AT_A_TIME], no) for i in starts]
+            outputs = {"no": no, "y": ops.concatenate(pieces, 1)}
+        else:
+            outputs = {"no": no} | named_outputs(channel(packets, no))
         outputs = {
             name: self._convert(name, value) for name, value in outputs.items() if value is not None
         }

@@ -52,6 +52,17 @@ def test_a_known_gain_is_undone():
     np.testing.assert_allclose(as_array(faded(images, 0.0)), as_array(link(images, 0.0)), atol=1e-4)
 
 
+def test_a_passband_in_pieces_gives_the_same_picture(monkeypatch):
+    channel = sd.PassbandChannel(sd.PassbandModulator(), sd.Clipper(2.0))
+    link, images = (
+        sd.ImageLink(1 / 12, channel, **SMALL),
+        np.random.default_rng(0).random((2, 8, 40, 3)),
+    )
+    whole = as_array(link(images, 0.0))
+    monkeypatch.setattr(jscc._chain, "_PACKETS_AT_A_TIME", 2)
+    np.testing.assert_allclose(as_array(link(images, 0.0)), whole, atol=1e-4)
+
+
 def test_the_shipped_links(tiles):
     plain, clipped = (
         sd.ImageLink.from_pretrained(f"cifar10-{name}") for name in ("awgn", "clipped")
