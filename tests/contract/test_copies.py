@@ -13,10 +13,9 @@ import pytest
 from sionna.phy.mapping import Constellation
 
 import sionna_diffusion as sd
-from sionna_diffusion.core._backend import backend
 from tests.contract.hardware import assert_close
 from tests.contract.samples import SAMPLES, WITH_OWN_PARTS, samples
-from tests.helpers import ON_TORCH, as_array, as_tensor, qam_points
+from tests.helpers import ON_TORCH, as_array, as_tensor, qam_points, untraced
 
 if ON_TORCH:
     import torch
@@ -28,8 +27,9 @@ on_torch = pytest.mark.skipif(not ON_TORCH, reason="Only PyTorch has this.")
 
 
 @pytest.fixture(autouse=True)
-def _no_inner_graphs(monkeypatch):
-    monkeypatch.setattr(backend, "as_graph", lambda function, *_, **__: function)
+def _no_inner_graphs():
+    with untraced():
+        yield
 
 
 class Parent(keras.Model):

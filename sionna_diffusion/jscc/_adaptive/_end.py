@@ -5,10 +5,12 @@ its symbols and its power. A photograph is one piece, and training joins crops o
 """
 
 import math
+from collections.abc import Sequence
 
 import keras
 from keras import ops
 
+from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor
@@ -30,11 +32,24 @@ FLOOR = 0.005
 class End:
     """What both ends must agree on."""
 
-    def __init__(self, owner: keras.Layer, symbols_per_tile: int, dtype: str) -> None:
+    def __init__(
+        self,
+        owner: keras.Layer,
+        symbols_per_tile: int,
+        dtype: str,
+        channels: Sequence[int],
+        num_blocks: Sequence[int],
+    ) -> None:
         self._length, self._dtype = symbols_per_tile, dtype
         self.classes, self._transform = Classes(owner, dtype), Transform(dtype)
         self._header, self._values = Header(dtype), SlotValues(dtype)
         self._spreading = Spreading(dtype)
+        self._add_network(Weights(owner), channels, num_blocks)
+
+    def _add_network(
+        self, weights: Weights, channels: Sequence[int], num_blocks: Sequence[int]
+    ) -> None:
+        raise NotImplementedError
 
     def _header_slots(self, num_tiles: int) -> int:
         """The header takes the same first symbols of every tile; this many real values."""

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import keras
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._fading import error_feature
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
@@ -44,16 +44,9 @@ class _Arrival(NamedTuple):
 class Receiver(End):
     """Reads the header, estimates each coefficient alone, and lets a network improve on that."""
 
-    def __init__(
-        self,
-        owner: keras.Layer,
-        symbols_per_tile: int,
-        dtype: str,
-        channels: Sequence[int],
-        num_blocks: Sequence[int],
+    def _add_network(
+        self, weights: Weights, channels: Sequence[int], num_blocks: Sequence[int]
     ) -> None:
-        super().__init__(owner, symbols_per_tile, dtype)
-        weights = Weights(owner)
         self._network = PictureNetwork(weights, 2 * NUM_BANDS + 1, channels, num_blocks)
         #: By how much a coefficient of each level follows the network's correction.
         self._shares = weights.constant([NUM_LEVELS])
@@ -106,8 +99,7 @@ class Receiver(End):
     ) -> Tensor:
         """What the network adds to the coefficients ``x``."""
         conditions = self.classes.describe(ops.concatenate([of_means, levels], 3))
-        # 0 at 10 dB, and levelling off above 25 dB.
-        noise = ops.cast(ops.log(20 * variance + 0.03) / 2, "float32") + 0 * conditions[..., :1]
+        noise = ops.cast(error_feature(2 * variance), "float32") + 0 * conditions[..., :1]
         conditions = ops.concatenate([conditions, noise], 3)
         inputs = self._transform.synthesise(x), scale, FLOOR + variance / 10, conditions
         correction = ops.cast(self._network(*(ops.cast(value, dtype) for value in inputs)), x.dtype)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import keras
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
@@ -37,18 +36,12 @@ _NUM_ADJUSTMENTS = 3
 class Sender(End):
     """Chooses the classes, lets a network prepare the picture for them, and sends it."""
 
-    def __init__(
-        self,
-        owner: keras.Layer,
-        symbols_per_tile: int,
-        dtype: str,
-        channels: Sequence[int],
-        num_blocks: Sequence[int],
+    def _add_network(
+        self, weights: Weights, channels: Sequence[int], num_blocks: Sequence[int]
     ) -> None:
-        super().__init__(owner, symbols_per_tile, dtype)
         # The decoder gains more from depth, so this end has half as many blocks.
         num_blocks = [math.ceil(count / 2) for count in num_blocks]
-        self._network = PictureNetwork(Weights(owner), 2 * NUM_BANDS, channels, num_blocks)
+        self._network = PictureNetwork(weights, 2 * NUM_BANDS, channels, num_blocks)
 
     def __call__(self, images: Tensor, dtype: str = "float32") -> Tensor:
         """Pairs ``[batch * tiles, symbols_per_tile, 2]``, of unit power over each picture."""
