@@ -419,6 +419,14 @@ CASES = {
         untrained=True,
         bad={"channel": (1 / 8, "awgn")},
     ),
+    "image-link-spread": Case(
+        sd.ImageLink,
+        (1 / 8, functools.partial(sd.RayleighFading)),
+        TINY_CODER | {"spread": True},
+        inputs=lambda batch: image(batch) | {"no": np.array(0.1)},
+        random=True,
+        untrained=True,
+    ),
     "image-link-adaptive": Case(
         sd.ImageLink,
         (1 / 48,),

@@ -4,8 +4,8 @@ import keras
 import numpy as np
 from keras import ops
 
-from sionna_diffusion.baselines._wiener import zero_forced
 from sionna_diffusion.core._checks import check_data
+from sionna_diffusion.core._fading import zero_forced
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import from_pairs, to_numpy, to_pairs

@@ -6,7 +6,8 @@ from typing import Any
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
-from sionna_diffusion.core._tensors import abs2, align, as_complex, parts
+from sionna_diffusion.core._checks import check_variance
+from sionna_diffusion.core._tensors import abs2, align, as_complex, parts, to_tensor
 from sionna_diffusion.core._types import Tensor
 
 #: Noise variances are kept within this factor of the signal power, where gradients are finite.
@@ -51,6 +52,20 @@ def zero_force(
         y = as_complex(y) * backend.make_complex(real * inverse, -imag * inverse)
         no = ops.where(is_erased, power * SNR_LIMIT, no * inverse)
     return as_complex(y), ops.maximum(no, power / SNR_LIMIT)
+
+
+def zero_forced(
+    precision: str, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None
+) -> tuple[Tensor, Tensor]:
+    """``y / h`` and each symbol's noise variance, from a user's inputs, at unit signal power."""
+    y, no = to_tensor("y", y, precision), to_tensor("no", no, precision)
+    h = None if h is None else to_tensor("h", h, precision)
+    err_var = None if err_var is None else to_tensor("err_var", err_var, precision)
+    for name, value in {"no": no, "err_var": err_var}.items():
+        if value is not None and (known := backend.known_value(value)) is not None:
+            check_variance(name, known)
+    z, variance = zero_force(y, no, h, err_var, to_tensor("power", 1.0, precision))
+    return z, ops.broadcast_to(variance, ops.shape(z))
 
 
 def per_symbol(value: Tensor, y: Tensor) -> Tensor:

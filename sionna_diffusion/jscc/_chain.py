@@ -9,12 +9,14 @@ import numpy as np
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._fading import named_outputs, zero_force
 from sionna_diffusion.core._layer import own_classes
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._networks import OwnNetwork
 from sionna_diffusion.core._path_loss import behind_path_loss
 from sionna_diffusion.core._random import preserved_generators
+from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import (
     abs2,
     align,
@@ -28,7 +30,9 @@ from sionna_diffusion.core._tensors import (
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.hardware import AdditiveNoise
 from sionna_diffusion.jscc._codec import ImageDecoder, ImageEncoder
+from sionna_diffusion.jscc._despreading import DenoisedChannel, Denoiser, despread
 from sionna_diffusion.jscc._pictures import as_images
+from sionna_diffusion.jscc._spreading import Spreading
 from sionna_diffusion.receivers import CDDMEqualizer
 from sionna_diffusion.waveform import PassbandChannel
 
@@ -61,6 +65,7 @@ class ImageChain(LearnedBlock):
         num_blocks: int | Sequence[int] = 4,
         architecture: str = "cnn",
         use_gains: bool = True,
+        spread: bool = False,
         encoder: keras.Layer | None = None,
         decoder: keras.Layer | None = None,
         **kwargs: Any,
@@ -76,6 +81,10 @@ class ImageChain(LearnedBlock):
         kinds = self.encoder.architecture, self.decoder.architecture
         if kinds.count("adaptive") == 1:
             raise ValueError(f"The ends have the architectures {kinds}; 'adaptive' needs both.")
+        self.spread = check_choice("spread", spread, (False, True))
+        if spread and "adaptive" in kinds:
+            raise ValueError("An adaptive link always spreads its symbols; leave spread out.")
+        self._spreading = Spreading(self._rdtype) if spread else None
         self.bandwidth_ratio = self.encoder.bandwidth_ratio
         self.equalizer, equalize = self._checked_equalizer(equalizer)
         self._layer = channel if isinstance(channel, keras.Layer) else None
@@ -110,7 +119,7 @@ class ImageChain(LearnedBlock):
         x, length = self.encoder(images), self.encoder.symbols_per_tile
         packets = ops.reshape(x, (-1, x.shape[-1] // length, length))
         no = per_example("no", no, images, 3)[..., 0]
-        received = self._receive(packets, no)
+        received = self._receive(self._transmitted(packets), no)
         self._warn_outside_training(no, *_gains(no, received))
         rows = self.decoder._images(*self._equalize(received), *images.shape[-3:-1])
         return from_rows(rows, images, 3)
@@ -173,15 +182,39 @@ class ImageChain(LearnedBlock):
     def _equalize(
         self, received: dict[str, Tensor], training: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The estimate of each tile's symbols as pairs, and the MMSE equalizer's error."""
+        """The decoder's inputs: the estimate of each tile's symbols as pairs, and its error."""
+        if self.spread:
+            return self.decoder._equalize(**self._despread(received, self._denoiser(training)))
         pairs, error = self.decoder._equalize(**received)
         if self.equalizer is None:
             return pairs, error
-        if self._held.equalize is None:
-            x_hat = self.equalizer(**received)
-        else:
-            x_hat = self._held.equalize(*self._own_equalizers_inputs(**received), training=training)
+        x_hat = self._call_equalizer(received, training)
         return ops.reshape(to_pairs(x_hat), (-1, *pairs.shape[1:])), error
+
+    def _call_equalizer(self, inputs: dict[str, Tensor], training: bool) -> Tensor:
+        if self._held.equalize is None:
+            return self.equalizer(**inputs)
+        x_hat = self._held.equalize(*self._own_equalizers_inputs(**inputs), training=training)
+        return ops.reshape(x_hat, ops.shape(inputs["y"]))
+
+    def _denoiser(self, training: bool) -> Denoiser | None:
+        if self.equalizer is not None:
+            return lambda y, no: self._call_equalizer({"y": y, "no": no}, training)
+        return self.channel.denoise if isinstance(self.channel, DenoisedChannel) else None
+
+    def _transmitted(self, packets: Tensor) -> Tensor:
+        if self._spreading is None:
+            return packets
+        return self._spreading.spread(Split.of(self._convert("x", packets))).joined()
+
+    def _despread(self, received: dict[str, Tensor], denoise: Denoiser | None) -> dict[str, Tensor]:
+        """``received`` as it is, or for a link that spreads, in terms of the encoder's symbols."""
+        if self._spreading is None:
+            return received
+        pairs, error = self.decoder._equalize(**received)
+        shape = -1, *received["y"].shape[1:]
+        packets = Split.from_pairs(ops.reshape(pairs, (*shape, 2)))
+        return despread(self._spreading, packets, ops.reshape(error, shape), denoise)
 
     def _own_equalizers_inputs(
         self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None
@@ -201,6 +234,8 @@ class ImageChain(LearnedBlock):
     def _receive(self, packets: Tensor, no: Tensor) -> dict[str, Tensor]:
         """The decoder's inputs, each shaped like ``packets``."""
         channel = self._held.awgn if self.channel is None else self.channel
+        if self.spread and isinstance(channel, DenoisedChannel):
+            channel = channel.bare
         if isinstance(channel, PassbandChannel) and packets.shape[1] > _PACKETS_AT_A_TIME:
             starts = range(0, packets.shape[1], _PACKETS_AT_A_TIME)
             pieces = [channel(packets[:, i : i + _PACKETS_AT_A_TIME], no) for i in starts]

@@ -212,7 +212,7 @@ class ImageEncoder(_Coder):
 
 @register
 class ImageDecoder(_Coder):
-    """Noisy symbols of an `ImageEncoder` back to images.
+    """Turns the noisy symbols of an `ImageEncoder` back into images.
 
     Parameters
     ----------

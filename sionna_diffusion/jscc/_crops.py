@@ -42,7 +42,7 @@ class Crops:
         return len(self._images)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """``[count, size, size, 3]``, float32."""
+        """Random tiles ``[count, size, size, 3]``, as float32 from 0 to 1."""
         tiles = np.empty((count, self._size, self._size, 3), np.float32)
         for tile, (pick, *shares, flip) in zip(tiles, rng.random((count, 4)), strict=True):
             image = self._images[int(pick * len(self._images))]

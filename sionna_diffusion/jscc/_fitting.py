@@ -11,7 +11,7 @@ from keras import ops
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_integers, check_number
 from sionna_diffusion.core._networks import restored_on_failure
-from sionna_diffusion.core._tensors import from_pairs, to_numpy
+from sionna_diffusion.core._tensors import from_pairs, to_numpy, to_pairs
 from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._training import check_training, train
 from sionna_diffusion.jscc._adaptive._class_fit import fit_classes
@@ -27,6 +27,8 @@ from sionna_diffusion.waveform import PassbandChannel, papr_loss
 #: Of the latents that the equalizer learns from.
 _MAX_LATENT_SYMBOLS = 3 * 2**23
 _MAX_TILES_FOR_CLASSES = 120_000
+#: Behind the spreading, Rayleigh fading at a low SNR looks like at most this much more noise.
+_LOSS_IN_FADING_DB = 3
 _OPTIONS_OF_ENDS = ("papr_weight", "mixed_precision")
 _OPTIONS_OF_EQUALIZER = ("fading_share", "weighting")
 
@@ -62,9 +64,8 @@ def _fit_classes(link: ImageChain, objective: Objective, num_steps: int, verbose
         end._code.classes.table.assign(table)
 
 
-def _equalized(link: ImageChain, x: Tensor, no: Tensor, training: bool) -> list[Tensor]:
-    received = link._receive(link._convert("x", x), link._convert("no", no))
-    return [ops.cast(tensor, "float32") for tensor in link._equalize(received, training)]
+def _received(link: ImageChain, x: Tensor, no: Tensor) -> dict[str, Tensor]:
+    return link._receive(link._convert("x", x), link._convert("no", no))
 
 
 def fit_ends(
@@ -88,7 +89,9 @@ def fit_ends(
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with contextlib.nullcontext() if train_encoder else backend.no_gradients():
             x = _packets(model.encoder._encode(tiles, dtype, train_encoder), tiles)
-            received = _equalized(link, x, no, learns)
+            x = link._transmitted(x)
+            equalized = link._equalize(_received(link, x, no), learns)
+            received = [ops.cast(tensor, "float32") for tensor in equalized]
         pairs, error = received if train_encoder else map(ops.stop_gradient, received)
         decoded = model.decoder._decode(pairs, error, dtype, training=True)
         value = ops.mean(objective.distortion(tiles, decoded))
@@ -120,8 +123,9 @@ def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with backend.no_gradients():
             pairs = ops.stop_gradient(link.encoder._encode(tiles))
-        estimate, _ = _equalized(link, _packets(pairs, tiles), no, True)
-        return ops.mean(ops.square(estimate - pairs))
+        received = _received(link, link._transmitted(_packets(pairs, tiles)), no)
+        estimate = to_pairs(link._call_equalizer(link._despread(received, None), True))
+        return ops.mean(ops.square(ops.cast(estimate[:, 0], "float32") - pairs))
 
     return train(link.equalizer, loss, objective.draw_batch, task=objective.task, **options)
 
@@ -172,7 +176,7 @@ def fit_in_stages(
         count = min(max(second * objective.batch_size, 64), limit)
         return equalizer.fit_source(
             draw_latents(model.encoder, objective.crops, np.random.default_rng(seed), count),
-            (objective.snr_db[0], max(objective.snr_db[1], 40)),
+            (objective.snr_db[0] - _LOSS_IN_FADING_DB * link.spread, max(objective.snr_db[1], 40)),
             num_steps=second,
             batch_size=objective.batch_size,
             checkpoint=path,

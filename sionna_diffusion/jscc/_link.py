@@ -34,6 +34,10 @@ class ImageLink(ImageChain):
         For your own layer all five are ``[n, symbols_per_tile]``. One that takes only ``y``, or
         ``y`` and ``no``, gets them after zero-forcing.
     tile_size, num_channels, num_blocks, architecture, use_gains : as for `jscc.ImageDecoder`
+    spread : bool
+        Spread each symbol over all of an image's symbols by a DFT. Fading then looks like white
+        noise, and an ``equalizer`` runs in turns with the MMSE equalizer to lower that noise. The
+        decoder gets the noise that remains. Use it in fading; on AWGN it changes nothing.
     encoder, decoder : Keras layers, optional
         Your own networks, as for ``network`` of `jscc.ImageEncoder` and `jscc.ImageDecoder`, or
         whole layers of those two classes. They are trained in place.
@@ -64,7 +68,7 @@ class ImageLink(ImageChain):
         return copy
 
     def with_equalizer(self, equalizer: Any = "new") -> Self:
-        """A copy with the same ends and another equalizer: one given, None, or an untrained one."""
+        """A copy with another equalizer: the one given, None, or by default an untrained one."""
         if isinstance(equalizer, str):
             check_choice("equalizer", equalizer, ["new"])
             equalizer = CDDMEqualizer(self.encoder.symbols_per_tile, self.encoder.latent_shape)
@@ -85,7 +89,7 @@ class ImageLink(ImageChain):
         mixed_precision: bool = False,
         **options: Any,
     ) -> History:
-        """Trains both ends through the channel.
+        """Trains the encoder and the decoder through the channel.
 
         Unlike other layers it goes on from its weights. To adapt a trained link to another
         channel, a tenth of the default ``learning_rate`` is right.
@@ -129,13 +133,14 @@ class ImageLink(ImageChain):
         checkpoint: PathLike | None = None,
         **options: Any,
     ) -> History:
-        """Algorithm 3 of the CDDM paper: trains both ends, the equalizer, and the decoder again.
+        """Trains in the CDDM paper's three stages: both ends, the equalizer, the decoder again.
 
         ``num_steps`` has the steps of each stage, and 0 skips one. The last stage takes a quarter
-        of ``learning_rate``. The equalizer learns AWGN and fading from ``snr_db``'s lowest to 40
-        dB. A stage keeps a file of its own beside ``checkpoint``. ``fading_share`` and
-        ``weighting`` go to `CDDMEqualizer.fit_source`, and all else is as for `fit_images`. An
-        equalizer of your own learns the symbols' squared error through the link's channel.
+        of ``learning_rate``. The equalizer learns AWGN and fading from ``snr_db``'s lowest, or 3
+        dB less with ``spread``, to 40 dB. A stage keeps a file of its own beside ``checkpoint``.
+        ``fading_share`` and ``weighting`` go to `CDDMEqualizer.fit_source`, and all else is as for
+        `fit_images`. An equalizer of your own learns the symbols' squared error through the link's
+        channel.
         """
         objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         return fit_in_stages(self, objective, num_steps, learning_rate, checkpoint, **options)

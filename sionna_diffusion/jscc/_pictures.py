@@ -19,7 +19,7 @@ _PEAK_OVERSHOOT, _MEAN_OVERSHOOT = 0.3, 0.005
 def as_images(name: str, value: Any, precision: str) -> Tensor:
     """``[..., height, width, 3]`` in [0, 1], from that or from uint8."""
     images = to_tensor(name, value, precision)
-    if "uint8" in str(getattr(value, "dtype", "")):
+    if _holds_bytes(value):
         images = images / 255
     shape = tuple(images.shape)
     if len(shape) < 3 or shape[-1] != 3 or not all(shape[-3:]) or "complex" in str(images.dtype):
@@ -28,6 +28,13 @@ def as_images(name: str, value: Any, precision: str) -> Tensor:
     if known is not None and known.size:
         _check_range(name, known)
     return images
+
+
+def _holds_bytes(value: Any) -> bool:
+    """Whether it is uint8, or a list of such arrays, as `read_images` returns."""
+    if isinstance(value, list | tuple):
+        return all(map(_holds_bytes, value))
+    return "uint8" in str(getattr(value, "dtype", ""))
 
 
 def _check_range(name: str, images: np.ndarray) -> None:

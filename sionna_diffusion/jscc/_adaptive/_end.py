@@ -17,8 +17,8 @@ from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._classes import Choice, Classes
 from sionna_diffusion.jscc._adaptive._header import Header, header_length
 from sionna_diffusion.jscc._adaptive._slots import Slots, SlotValues, assign_slots
-from sionna_diffusion.jscc._adaptive._spreading import Spreading
 from sionna_diffusion.jscc._adaptive._transform import NUM_MEANS, Transform
+from sionna_diffusion.jscc._spreading import Spreading
 
 #: The header of a picture of one tile takes 36 symbols, and its means up to 3.
 MIN_SYMBOLS_PER_TILE = 40

@@ -136,14 +136,10 @@ class Receiver(End):
         return trust * self._values.read(values, slots.role), noise
 
     def _observe(self, packets: Split, error: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-        """The frame without bias, and the noise of its real values, for symbols of ``power``.
-
-        ``packets`` and ``error`` are those of an MMSE equalizer for unit power.
-        """
-        weights = 1 / (power * (1 - error) + error)
-        kept, lost = (ops.mean(weights * x, (1, 2), keepdims=True) for x in (1 - error, error))
-        pairs = self._spreading.gather(packets.scaled(weights / kept)).pairs()
-        return ops.reshape(pairs, (-1, error.shape[1], 2 * self._length)), (lost / kept)[:, 0] / 2
+        """`Spreading.observe`, as a frame and the noise of its real values."""
+        values, variance = self._spreading.observe(packets, error, power)
+        frame = ops.reshape(values.pairs(), (-1, error.shape[1], 2 * self._length))
+        return frame, variance[:, 0] / 2
 
     def _parts(self, frame: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of `_frame`."""

@@ -14,8 +14,8 @@ from sionna_diffusion.jscc._adaptive._classes import Choice
 from sionna_diffusion.jscc._adaptive._header import Header, golay_words, header_length
 from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS, RULE, level_of
 from sionna_diffusion.jscc._adaptive._slots import SlotValues, assign_slots
-from sionna_diffusion.jscc._adaptive._spreading import Spreading
 from sionna_diffusion.jscc._adaptive._transform import ORDER, Transform, across_tiles
+from sionna_diffusion.jscc._spreading import Spreading
 from tests.helpers import as_array, as_tensor
 
 
