@@ -83,13 +83,13 @@ class FittedDemapper(PointDemapper):
         shape: Sequence[int] = (16, 1024),
         num_symbols: int = 2**21,
     ) -> None:
-        """Fits a link anew. The arguments are those of `DiffusionDemapper.fit_link`."""
+        """Fits to a link from scratch. The arguments are those of `DiffusionDemapper.fit_link`."""
         self._fit(*self._sample(Link(link, shape, self.precision), snr_db, num_symbols))
 
     def fit_measurements(
         self, x: Tensor, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None
     ) -> None:
-        """Fits a recording anew, as `DiffusionDemapper.fit_measurements` does."""
+        """Fits to a recording from scratch, as `DiffusionDemapper.fit_measurements` does."""
         self._fit(*self._read(x, y, no, h, err_var))
 
     def _fit(self, data: LinkData, row_length: int) -> None:

@@ -88,7 +88,7 @@ hard_out, dft_spread, num_iterations, oversampling
         num_symbols: int = NUM_SYMBOLS,
         batch_size: int | None = None,
     ) -> None:
-        """Learns a link anew. The arguments are those of `DiffusionDetector.fit_link`."""
+        """Fits to a link from scratch. The arguments are those of `DiffusionDetector.fit_link`."""
         twin, calls, identification = self._observe(link, snr_db, num_symbols, batch_size)
         identification.fit_closed_form(*_METHODS[self.method])
         identification.fit_remainder()

@@ -1,22 +1,23 @@
 """The CDDM paper's baseline denoiser: a plain stack of convolutions that predicts the noise."""
 
-import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import keras
 from keras import ops
 
-from sionna_diffusion.baselines._wiener import zero_forced
+from sionna_diffusion.baselines._convolutions import Convolutions
 from sionna_diffusion.core._checks import check_integer, check_integers
-from sionna_diffusion.core._fading import error_feature, named_outputs
+from sionna_diffusion.core._fading import error_feature, zero_forced
 from sionna_diffusion.core._isolation import isolated_class
-from sionna_diffusion.core._parts import Conv, Weights
+from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._planes import from_planes, to_planes
-from sionna_diffusion.core._tensors import as_rows, from_pairs, from_rows, scale, to_pairs
+from sionna_diffusion.core._tensors import as_rows, from_pairs, from_rows, to_pairs
 from sionna_diffusion.core._types import History, Tensor
 from sionna_diffusion.diffusion import linear_schedule
 from sionna_diffusion.diffusion._training import train
+from sionna_diffusion.jscc._despreading import DenoisedChannel
 from sionna_diffusion.receivers._block_data import BlockData, block_objective
 
 
@@ -36,25 +37,26 @@ class DnCNN:
     def __init__(self, num_symbols: int, shape: tuple[int, int]) -> None:
         self._num_symbols = check_integer("num_symbols", num_symbols)
         self._shape, self._owner = check_integers("shape", shape, count=2), keras.Layer()
-        depth, weights = -(-num_symbols // (shape[0] * shape[1])), Weights(self._owner)
-        sizes = [3 * depth] + [64] * 8
-        self._hidden = [Conv(weights, a, b, gain=2**0.5) for a, b in itertools.pairwise(sizes)]
-        self._exit = Conv(weights, 64, 2 * depth, gain=0.01)
+        self._make_networks(Weights(self._owner))
         self._owner.built = True
 
-    def fit_source(self, blocks: Tensor, *, num_steps: int = 1000, verbose: bool = True) -> History:
+    def fit_source(
+        self, blocks: Tensor, *, num_steps: int = 1000, batch_size: int = 32, verbose: bool = True
+    ) -> History:
         """Trains on clean ``blocks`` ``[..., num_symbols]``, going on from any earlier fit."""
+        batch_size = check_integer("batch_size", batch_size)
         objective = block_objective(linear_schedule(), (0, 40), 0.5, "mse")
         data = BlockData(blocks, self._num_symbols, objective)
         if not 0.8 < data.power < 1.25:
             raise ValueError(f"blocks has a power of {data.power:.3g}; scale it to 1.")
 
         def loss(clean: Tensor, noisy: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
-            return objective.loss(self._denoise(noisy, variance), clean, weights)
+            estimate = self._denoise(noisy, variance)
+            return objective.loss(estimate, clean, weights) + self._penalty(estimate, clean)
 
         options: dict = {"num_steps": num_steps, "learning_rate": 2e-3, "optimizer": "muon"}
-        options |= {"validation": data.validation(), "verbose": verbose}
-        return train(self._owner, loss, lambda rng: data.draw(rng, 32), **options)
+        options |= {"validation": self._validation(data), "verbose": verbose}
+        return train(self._owner, loss, lambda rng: data.draw(rng, batch_size), **options)
 
     def __call__(self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None) -> Tensor:
         z, variance = zero_forced("single", y, no, h, err_var)
@@ -63,20 +65,23 @@ class DnCNN:
         return from_rows(from_pairs(pairs), z)
 
     def after(self, channel: Callable[..., Any]) -> Callable[..., dict[str, Tensor]]:
-        """``channel`` and then this denoiser, as the channel of an `ImageLink`.
+        """Puts this denoiser behind ``channel``, and returns both as an `ImageLink`'s channel.
 
-        The estimate is scaled so that the shrinkage in the link's decoder cancels.
+        A link with ``spread=True`` calls it in turns with the MMSE equalizer, as it does its own.
         """
-
-        def denoised(x: Tensor, no: Tensor) -> dict[str, Tensor]:
-            z, variance = zero_forced("single", **{"no": no} | named_outputs(channel(x, no)))
-            return {"y": scale(self(z, variance), 1 + variance), "no": variance}
-
-        return denoised
+        return DenoisedChannel(channel, self)
 
     def _denoise(self, z: Tensor, variance: Tensor) -> Tensor:
         x, error = z / (1 + variance), variance / (1 + variance)
         features = to_planes(ops.concatenate([x, error_feature(error)], -1), *self._shape)
-        for conv in self._hidden:
-            features = ops.relu(conv(features))
-        return x - ops.sqrt(error) * from_planes(self._exit(features), z.shape[1])
+        return x - ops.sqrt(error) * from_planes(self._network(features), z.shape[1])
+
+    def _make_networks(self, weights: Weights) -> None:
+        depth = -(-self._num_symbols // math.prod(self._shape))
+        self._network = Convolutions(weights, [3 * depth, *[64] * 8, 2 * depth])
+
+    def _validation(self, data: BlockData) -> Any:
+        return data.validation()
+
+    def _penalty(self, estimate: Tensor, clean: Tensor) -> Tensor:
+        return 0.0

@@ -77,7 +77,7 @@ class DNNShaper:
         return points @ [1, 1j], prior / prior.sum()
 
     def logits(self, y: Tensor, no: float) -> Tensor:
-        """``[..., num_points]``: each point's log-posterior, up to a constant, given ``y``."""
+        """Each point's log-probability given ``y``, up to a constant: ``[..., num_points]``."""
         y, level = to_tensor("y", y, "single"), self._level(no)
         pairs = ops.reshape(to_pairs(y), (1, -1, 2))
         logits = self._logits(pairs, level, self._constellation(level)[1])

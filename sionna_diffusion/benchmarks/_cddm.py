@@ -9,7 +9,7 @@ from sionna_diffusion.benchmarks._timing import Meter, Row, Workload, agreement_
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._tensors import to_tensor
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.evaluation import mse
+from sionna_diffusion.evaluation import count_multiplications, mse
 from sionna_diffusion.jscc import ImageLink, sample_images
 
 
@@ -23,7 +23,8 @@ def latents_and_workload(meter: Meter) -> tuple[Tensor, Workload]:
     with backend.no_gradients():
         x = link.encoder(tiles[:: meter.size(8, tiny=64)])
         y, h, _ = link.channel(x, no)
-    return x, Workload(link.equalizer, [y, no, h], len(x), "blocks", 72.6e6)
+    operations = 2 * count_multiplications(link.equalizer, y[:1], no, h[:1])
+    return x, Workload(link.equalizer, [y, no, h], len(x), "blocks", operations)
 
 
 def rows(meter: Meter) -> Iterator[Row]:

@@ -111,6 +111,23 @@ def compile_function(function: Callable[..., Any], graph_mode: str | None) -> Ca
     return tf.function(function, jit_compile=graph_mode == "xla")
 
 
+def count_multiplications(function: Callable[[], Any]) -> int:
+    """Those of the matrix products and convolutions in ``function``, which is traced, not run."""
+    total = 0
+    for op in tf.function(function, autograph=False).get_concrete_function().graph.get_operations():
+        if op.type in ("While", "StatelessWhile"):
+            raise ValueError("function has a loop, or a batch so large that it runs in chunks.")
+        if op.type == "Conv2D":
+            terms = op.inputs[1].shape[:-1].num_elements()
+        elif op.type == "MatMul" or op.type.startswith("BatchMatMul"):
+            is_transposed = op.get_attr("transpose_a" if op.type == "MatMul" else "adj_x")
+            terms = op.inputs[0].shape[-2 if is_transposed else -1]
+        else:
+            continue
+        total += terms * op.outputs[0].shape.num_elements()
+    return total
+
+
 def call_with_loops(function: Callable[..., Tensor], *args: Any) -> Tensor:
     """Calls a function that uses `repeat`, in the way that compiles soonest."""
     return function(*args)

@@ -112,6 +112,14 @@ def _with_compiled_steps(function: Callable[..., Tensor], *args: Any) -> Tensor:
         _COMPILES_STEPS.reset(token)
 
 
+def count_multiplications(function: Callable[[], Any]) -> int:
+    from torch.utils.flop_counter import FlopCounterMode
+
+    with torch.no_grad(), FlopCounterMode(display=False) as counter:
+        function()
+    return counter.get_total_flops() // 2
+
+
 def call_with_loops(function: Callable[..., Tensor], *args: Any) -> Tensor:
     # Tracing a loop would unroll it into minutes of compilation, so only its step is compiled.
     if torch.compiler.is_compiling():

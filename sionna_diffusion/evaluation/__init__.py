@@ -15,7 +15,12 @@ from sionna_diffusion.evaluation._metrics import (
     nmse,
 )
 from sionna_diffusion.evaluation._plotting import plot_curves, plot_style
-from sionna_diffusion.evaluation._running import compile_function, no_gradients, reseed
+from sionna_diffusion.evaluation._running import (
+    compile_function,
+    count_multiplications,
+    no_gradients,
+    reseed,
+)
 from sionna_diffusion.evaluation._store import load_sweep
 from sionna_diffusion.evaluation._sweep import sweep
 from sionna_diffusion.evaluation._tables import snr_at_error_rate, snr_gain
@@ -25,6 +30,7 @@ __all__ = [
     "capacity",
     "compile_function",
     "cosine_similarity",
+    "count_multiplications",
     "exact_bit_metric_rate",
     "exact_mutual_information",
     "export",

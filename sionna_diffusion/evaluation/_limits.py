@@ -45,7 +45,7 @@ class _Source:
 
 
 def capacity(snr_db: Any, noise: str = "gaussian") -> Any:
-    """``log2(1 + SNR)`` in bit a symbol.
+    """The capacity of a channel with additive noise, in bit a symbol: ``log2(1 + SNR)``.
 
     Laplacian noise has less entropy than Gaussian, and carries more. For it the result is the
     upper bound ``log2(1 + SNR) + log2(pi / e)``, which is tight at high SNR.
@@ -63,7 +63,7 @@ def capacity(snr_db: Any, noise: str = "gaussian") -> Any:
 def exact_mutual_information(
     constellation: Any, snr_db: Any, probabilities: Any = None, noise: str = "gaussian"
 ) -> Any:
-    """I(X; Y) in bit a symbol.
+    """The mutual information of a constellation in additive noise, in bit a symbol.
 
     Examples
     --------
@@ -82,7 +82,7 @@ def exact_mutual_information(
 def exact_bit_metric_rate(
     constellation: Any, snr_db: Any, probabilities: Any = None, noise: str = "gaussian"
 ) -> Any:
-    """``H(X) - sum of H(bit | Y)`` in bit a symbol, at least 0: the rate with exact LLRs."""
+    """The bit-metric rate with exact LLRs, in bit a symbol: ``H(X) - sum of H(bit | Y)``, or 0."""
     source = _Source(constellation, probabilities)
     labels = bit_labels(source.alphabet.num_bits_per_symbol).T
     subsets = [source.prior * (bits == value) for bits in labels for value in (0, 1)]
@@ -105,7 +105,7 @@ def mmse(
     kappa: float = 0.0,
     targets: Any = None,
 ) -> Any:
-    """The least mean squared error of any estimate of a symbol, linear. It resolves 1e-13.
+    """The least mean squared error of any estimate of a symbol. It is not in dB, and good to 1e-13.
 
     Parameters
     ----------

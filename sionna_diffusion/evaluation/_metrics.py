@@ -43,7 +43,7 @@ def _signals(x: Tensor, x_hat: Tensor) -> tuple[Tensor, Tensor]:
 
 @isolated
 def mse(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
-    """The mean of ``|x - x_hat|^2``.
+    """The mean squared error: the mean of ``|x - x_hat|^2``.
 
     Examples
     --------
@@ -56,14 +56,14 @@ def mse(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
 
 @isolated
 def nmse(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
-    """``||x - x_hat||^2 / ||x||^2``, linear."""
+    """The normalised squared error ``||x - x_hat||^2 / ||x||^2``, as a ratio and not in dB."""
     x, x_hat = _signals(x, x_hat)
     return ops.sum(abs2(x - x_hat), axis=axis) / ops.sum(abs2(x), axis=axis)
 
 
 @isolated
 def cosine_similarity(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
-    """``Re(x^H x_hat) / (||x|| ||x_hat||)``, and 0 if either is zero."""
+    """How well two signals align: ``Re(x^H x_hat) / (||x|| ||x_hat||)``, or 0 if one is zero."""
     x, x_hat = _signals(x, x_hat)
     inner = sum(a * b for a, b in zip(parts(x), parts(x_hat), strict=True))
     norm, norm_hat = (safe_sqrt(ops.sum(abs2(signal), axis=axis)) for signal in (x, x_hat))

@@ -18,6 +18,20 @@ def compile_function(function: Callable[..., Any], graph_mode: str | None) -> Ca
     return backend.compile_function(function, graph_mode)
 
 
+def count_multiplications(function: Callable[..., Any], *inputs: Any) -> int:
+    """The multiplications in the matrix products and convolutions of ``function(*inputs)``.
+
+    Papers call them multiply-accumulate operations (MACs). Give one small example: on TensorFlow,
+    a loop cannot be counted, and layers loop over the chunks of a large batch.
+
+    Examples
+    --------
+    >>> sd.evaluation.count_multiplications(keras.layers.Dense(5), np.ones((2, 3), "float32"))
+    30
+    """
+    return backend.count_multiplications(lambda: function(*inputs))
+
+
 def no_gradients() -> AbstractContextManager[Any]:
     """A context that is ``torch.no_grad()`` on PyTorch, and does nothing on TensorFlow."""
     return backend.no_gradients()

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from keras import ops
 
 import sionna_diffusion as sd
-from sionna_diffusion.baselines import DnCNN, DNNReceiver, DNNShaper, wiener
-from tests.helpers import as_array, complex_normal, qam_points, reference_llrs
+from sionna_diffusion.baselines import LDAMP, DnCNN, DNNReceiver, DNNShaper, GANDenoiser, wiener
+from tests.helpers import as_array, as_tensor, complex_normal, gradients, qam_points, reference_llrs
 
 QUIET = {"verbose": False}
 
@@ -30,6 +31,40 @@ def test_the_dncnn_learns_that_a_block_repeats_one_symbol():
     assert learned < 0.9 * linear
 
 
+def test_the_gans_denoiser_climbs_the_loss_that_its_discriminator_descends():
+    gan, (fake, real) = GANDenoiser(4, (2, 2), 3.0), as_tensor(complex_normal((2, 5, 4, 2)).real)
+
+    def cross_entropy(x):
+        verdicts = [gan._discriminator(ops.reshape(t, (5, 2, 2, 2))) for t in (real, x)]
+        return -ops.mean(ops.log(ops.sigmoid(verdicts[0]) * (1 - ops.sigmoid(verdicts[1]))))
+
+    last = gan._owner.weights[-2:]
+    plain = gradients(cross_entropy, [fake], last)
+    ours = gradients(lambda x: gan._penalty(x, real), [fake], last)
+    assert np.abs(plain[0]).max() > 1e-6
+    np.testing.assert_allclose(ours[0], -3 * plain[0], rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(ours[1], plain[1], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_ldamp_recovers_sparse_channels_from_fewer_measurements_than_antennas():
+    rng = np.random.default_rng(0)
+    taps = complex_normal((40, 64, 8)) * (rng.random((40, 64, 8)) < 0.03)
+    h = np.fft.ifft2(taps)
+    h /= np.sqrt(np.mean(np.abs(h) ** 2, (1, 2), keepdims=True))
+    ldamp = LDAMP(sd.HybridCombiner(64, 4, 32, seed=0))
+    ldamp.fit_channels(h[:32], 10, num_examples=32, num_steps=20, **QUIET)
+    narrow = sd.HybridCombiner(64, 4, 10, seed=1)
+    y = narrow(h[32:], 0.1)
+    h_hat = ldamp.with_combiner(narrow)(y)
+    assert sd.evaluation.nmse(h[32:], sd.baselines.least_squares(narrow, y)) > 0.3
+    # Told which entries are not zero, it would have 0.03 * 0.1 * 64 / 40.
+    assert 0.004 < sd.evaluation.nmse(h[32:], h_hat) < 0.05
+    scaled = ldamp.with_combiner(narrow)(1e-4 * as_array(y))
+    assert sd.evaluation.nmse(h_hat, 1e4 * scaled) < 1e-4
+    assert not ldamp(np.zeros((128, 8))).any()
+
+
 @pytest.mark.slow
 def test_the_dnn_receiver_lies_between_the_linear_estimate_and_the_mmse():
     x, h = np.random.default_rng(0).choice(qam_points(2), (2, 10_000)), 2j
@@ -54,6 +89,9 @@ def test_the_dnn_shapers_llrs_are_those_of_its_logits():
         (lambda: DNNReceiver()(1j, 0.1), "untrained; call fit_measurements"),
         (lambda: DNNReceiver().fit_measurements([1, 2], [1], 0.1), "one y for each x"),
         (lambda: DNNShaper(2).constellation(0.1), "untrained; call fit"),
+        (lambda: LDAMP(sd.HybridCombiner(4, 1, 2))(np.ones((2, 3))), "call fit_channels"),
+        (lambda: LDAMP(np.ones((2, 4))), "use a HybridCombiner"),
+        (lambda: GANDenoiser(4, (2, 2), -1), "adversarial_weight"),
         (lambda: DNNShaper(3), "QAM needs an even number"),
         (lambda: DnCNN(4, (2, 2))(np.ones(5), 0.1), "a block has 4"),
         (lambda: DnCNN(4, (2, 2)).fit_source(np.full((20, 4), 3.0)), "scale it to 1"),

@@ -4,21 +4,19 @@ import pytest
 from sionna_diffusion.benchmarks._groups import GROUPS, as_text, measure
 from sionna_diffusion.benchmarks._threads import WORKLOADS
 from sionna_diffusion.benchmarks._timing import Meter
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.evaluation import count_multiplications
 from tests.helpers import ON_TORCH
 
 COUNTED = [name for name in WORKLOADS if name != "detector"]
 
 
-@pytest.mark.skipif(not ON_TORCH, reason="PyTorch does the counting.")
+@pytest.mark.skipif(not ON_TORCH, reason="TensorFlow cannot count within loops.")
 @pytest.mark.parametrize("name", COUNTED)
 def test_a_workload_has_the_operations_that_it_states(name):
-    from torch.utils.flop_counter import FlopCounterMode
-
     work = WORKLOADS[name](Meter())
-    with backend.no_gradients(), FlopCounterMode(display=False) as counter:
-        work.function(*work.inputs)
-    assert counter.get_total_flops() == pytest.approx(work.num_units * work.flops, rel=0.01)
+    assert 2 * count_multiplications(work.function, *work.inputs) == pytest.approx(
+        work.num_units * work.flops, rel=0.01
+    )
 
 
 #: The rows whose results do not depend on the clock, with their bounds.

@@ -1,9 +1,10 @@
+import keras
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from sionna.phy.channel import AWGN
 
-from sionna_diffusion.evaluation import compile_function, reseed, save_figure
+from sionna_diffusion.evaluation import compile_function, count_multiplications, reseed, save_figure
 from tests.helpers import ON_TORCH, as_array, as_tensor
 
 
@@ -23,3 +24,10 @@ def test_a_figure_is_saved_in_the_format_of_its_name_or_not_at_all(tmp_path):
     with pytest.raises(ValueError, match="extension is ''"):
         save_figure(Figure(), tmp_path / "new" / "a")
     assert [file.read_bytes()[:4] for file in (tmp_path / "new").iterdir()] == [b"%PDF"]
+
+
+def test_multiplications_are_counted_as_by_hand():
+    layers = [keras.layers.Conv2D(5, 3, strides=2, padding="same"), keras.layers.Dense(7)]
+    picture = np.ones((2, 8, 6, 4), np.float32)
+    count = count_multiplications(keras.Sequential(layers), picture)
+    assert count == 2 * 4 * 3 * (3 * 3 * 4 * 5 + 5 * 7)
