@@ -136,7 +136,7 @@ class MLPDenoiser(LearnedBlock):
         learning_rate: float = 5e-3,
         **options: Any,
     ) -> History:
-        """Learns the source of the clean real ``samples`` ``[..., num_features]`` anew.
+        """Trains from scratch on clean real ``samples`` ``[..., num_features]``.
 
         ``snr_db`` is the range of the samples' mean square over ``sigma^2``. The other arguments
         and the result are those of `DiffusionReceiver.fit_source`. For another objective, use

@@ -19,7 +19,7 @@ def add_noise(pairs: Tensor, unit_noise: Tensor, variance: Tensor) -> Tensor:
 
 @register
 class HardwareImpairment(Block):
-    """Residual transceiver distortion: adds CN(0, ``kappa * power``).
+    """Models what calibration leaves of the distortion as noise of variance ``kappa * power``.
 
     This is (16) of "Denoising Diffusion Probabilistic Models for Hardware-Impaired
     Communication Systems". At a receiver behind a gain ``h``, pass ``power = p * |h|^2``.

@@ -139,8 +139,9 @@ def steering_vectors(
 def polar_dictionary(
     num_ant: int, carrier_frequency: float, min_distance: float | None = None, oversampling: int = 2
 ) -> Dictionary:
-    """The transform of (3): angles uniform in sine, each with a far atom and rings of near ones.
+    """Array responses on a grid of angles and distances, among which `PolarSOMP` picks paths.
 
+    The angles are uniform in their sine, and each has one plane wave and rings of spherical ones.
     Rings lie at ``Z / s`` for s = 1, 2, ... down to ``min_distance``, by default 2.19 apertures
     (3 m for 256 antennas at 28 GHz), with ``Z = aperture^2 cos^2(angle) / (2.88 wavelength)``.
     There are ``oversampling * num_ant`` angles, and at most 2^27 entries in all.

@@ -72,7 +72,7 @@ def parameter_limit(combiner: HybridCombiner, no: Any, num_paths: int, num_subca
 
 @isolated
 def sigw(somp: PolarSOMP, y: Any, no: Any, num_iter: int = 30) -> np.ndarray:
-    """SOMP's atoms moved off the grid, with gains refitted and weak atoms pruned.
+    """Improves SOMP's estimate by moving its paths off the grid, and dropping weak ones.
 
     After the SIGW of Cui and Dai's "Channel Estimation for Extremely Large-Scale MIMO: Far-Field
     or Near-Field?", with L-BFGS for its gradient descent. On the angular dictionary only angles

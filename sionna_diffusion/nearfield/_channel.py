@@ -124,7 +124,7 @@ class NearFieldChannel(ChannelModel):
     def impulse_response(
         self, paths: Paths, num_time_steps: int = 1, *, visibility: Tensor = None
     ) -> tuple[Tensor, Tensor]:
-        """``(a, tau)`` of your own ``paths`` ``[batch_size, users, paths]``; differentiable.
+        """Sionna's ``(a, tau)`` for ``paths`` ``[batch_size, users, paths]``, with gradients.
 
         ``visibility`` ``[batch_size, users, paths, num_ant]`` scales each path at each antenna: 1
         where it arrives and 0 where it is blocked. By default all arrive everywhere.
@@ -173,7 +173,7 @@ def _move_axis(name: str, h: Tensor, source: int, destination: int) -> Tensor:
 
 @isolated
 def from_sionna(h_freq: Tensor) -> Tensor:
-    """A frequency response with the antennas moved next to the subcarriers.
+    """Reorders Sionna's frequency response so that it ends in ``[num_ant, num_subcarriers]``.
 
     ``[batch, rx, rx_ant, tx, tx_ant, symbols, subcarriers]`` becomes
     ``[batch, rx, tx, tx_ant, symbols, rx_ant, subcarriers]``, a batch of channels to estimate.

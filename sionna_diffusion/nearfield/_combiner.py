@@ -53,7 +53,7 @@ class LinearModel:
 
 @register
 class HybridCombiner(Block):
-    """Pilots as seen through a few RF chains, with noise added at the antennas: equation (6).
+    """Receives pilots on many antennas, adds noise, and mixes them into a few RF chains.
 
     In each of ``num_pilots`` time slots the pilot is 1, and the antennas are combined by another
     matrix. Noise in one slot is therefore correlated between its chains.
@@ -126,7 +126,7 @@ class HybridCombiner(Block):
 
     @property
     def whitened_matrix(self) -> np.ndarray:
-        """What takes ``h`` to ``whiten(y)``. The rows of each slot are orthonormal."""
+        """The matrix from ``h`` to ``whiten(y)``. The rows of each slot are orthonormal."""
         return block_diag(*self._model.whitening) @ self._matrix
 
     def call(self, h: Tensor, no: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ class HybridCombiner(Block):
 
     @backend.no_autograph
     def whiten(self, y: Tensor) -> Tensor:
-        """``y`` with white noise of variance ``no``, as in (8). Estimators do this themselves."""
+        """Transforms ``y`` so that its noise is white, of variance ``no``. Estimators do so too."""
         y = self._convert("y", y)
         check_rows("y", y, len(self._matrix))
         return from_rows(

@@ -108,7 +108,7 @@ class OffGridEstimator(Estimator):
         return Paths(*(field.reshape(*leading, self.max_paths) for field in fields))
 
     def visibility(self, y: Tensor, no: Tensor) -> np.ndarray:
-        """``[..., max_paths, num_ant]``: whether each of the `paths` reaches each antenna."""
+        """Whether each of the `paths` reaches each antenna, as ``[..., max_paths, num_ant]``."""
         leading, fits, _ = self._fits(y, no)
         reached = np.zeros((len(fits), self.max_paths, self._num_ant), bool)
         for row, fit in zip(reached, fits, strict=True):

@@ -202,7 +202,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         learning_rate: float = 5e-3,
         **options: Any,
     ) -> History:
-        """Learns anew to refine the first stage's estimates of these channels.
+        """Trains from scratch to refine the first estimator's results on these channels.
 
         A ``network`` of your own is trained in place, going on from its present weights.
 

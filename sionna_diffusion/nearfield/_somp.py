@@ -21,7 +21,7 @@ _MAX_ATOMS = 128
 
 @register
 class PolarSOMP(Estimator):
-    """Estimates a channel as a few atoms of angle and distance, shared by all subcarriers.
+    """Estimates a channel as a few paths, picked from a fixed grid of angles and distances.
 
     The first stage of "Near-Field Channel Estimation for XL-MIMO: A Deep Generative Model Guided
     by Side Information". It whitens the measurements, picks atoms one by one by their normalised

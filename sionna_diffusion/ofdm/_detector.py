@@ -102,7 +102,7 @@ num_effective_subcarriers], complex
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
     ) -> History:
-        """Learns a link anew by sending random symbols through it. It needs no gradient.
+        """Trains from scratch by sending random symbols through a link. It needs no gradient.
 
         Parameters
         ----------

@@ -123,7 +123,7 @@ class DiffusionDemapper(PointDemapper):
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
     ) -> History:
-        """Learns a link anew by sending random symbols through it. It needs no gradient.
+        """Trains from scratch by sending random symbols through a link. It needs no gradient.
 
         Parameters
         ----------
@@ -170,7 +170,7 @@ class DiffusionDemapper(PointDemapper):
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
     ) -> History:
-        """Learns a link anew from the sent constellation points ``x`` and what was received.
+        """Trains from scratch on the sent constellation points ``x`` and what was received.
 
         ``y``, ``no``, ``h`` and ``err_var`` are as in a call, and ``y`` may have any scale and
         phase. The default ``num_steps`` is 50 passes over the data, from 200 to 2500 steps. The

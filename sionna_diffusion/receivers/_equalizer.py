@@ -148,13 +148,13 @@ class CDDMEqualizer(LearnedBlock):
         return self._symbols(self._denoiser.linear(z, variance)[0], inputs[0])
 
     def normalize(self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None) -> Tensor:
-        """The paper's ``y_r`` (14): equalized by MMSE if ``h`` is given, over ``sqrt(1 + no)``."""
+        """Equalizes and scales ``y`` to the point where the paper's sampler starts, its (14)."""
         inputs, _ = self._convert_inputs((y, no, h, err_var), {})
         z, _, level, signal_weight = self._observe(*inputs)
         return self._symbols(z * signal_weight * ops.rsqrt(1 + level), inputs[0])
 
     def diffuse(self, x: Tensor, step: int, no: Tensor, h: Tensor = None) -> Tensor:
-        """The forward process (17) at ``step``, coloured by the channel.
+        """Adds the noise of ``step`` to ``x``, as the channel would shape it: equation (17).
 
         At the matched step it is distributed like the output of `normalize`.
         """
@@ -166,11 +166,11 @@ class CDDMEqualizer(LearnedBlock):
         return self._symbols(signal_weight * noisy / (1 + sigma**2) ** 0.5, x)
 
     def matched_step(self, no: Tensor) -> Tensor:
-        """The step (41), counted from 1, whose noise is nearest to ``no``; at most ``max_step``."""
+        """The step whose noise is nearest to ``no``, from 1 to ``max_step``: equation (41)."""
         return self._step_at(self._convert("no", no) / self._learned_power())
 
     def entropy_condition(self, blocks: Any, steps: Any, tau: float | None = None) -> pd.DataFrame:
-        """`diffusion.entropy_condition` of this denoiser on AWGN, for clean ``blocks``."""
+        """Runs `diffusion.entropy_condition` with this denoiser, on AWGN and clean ``blocks``."""
         blocks = self._convert("blocks", check_data("blocks", blocks))
         clean = self._observe(blocks, self._learned_power(), None, None)[0]
 
@@ -196,7 +196,7 @@ class CDDMEqualizer(LearnedBlock):
         learning_rate: float = 2e-3,
         **options: Any,
     ) -> History:
-        """Learns a source anew from its clean blocks, by Algorithm 1. No channel is needed.
+        """Trains from scratch on a source's clean blocks (Algorithm 1). No channel is needed.
 
         A few blocks are held out, and the weights that do best on them are kept. A ``network`` of
         your own is trained in place, going on from its present weights.

@@ -156,7 +156,7 @@ class DiffusionReceiver(LearnedBlock):
         callbacks: Sequence[keras.callbacks.Callback] = (),
         verbose: bool = True,
     ) -> History:
-        """Learns a source anew from its clean symbols. No channel is needed.
+        """Trains from scratch on a source's clean symbols. No channel is needed.
 
         A ``denoiser`` of your own is trained in place, going on from its present weights.
 

@@ -86,13 +86,13 @@ class ShapedConstellation(Source):
 
     @property
     def probabilities(self) -> Tensor:
-        """``[num_points]``, summing to 1."""
+        """The probability of each point, ``[num_points]``."""
         weights = self._prior * ops.exp(ops.cast(self._logit_offsets, self._rdtype))
         return weights / ops.sum(weights)
 
     @property
     def points(self) -> Tensor:
-        """``[num_points]``, of unit power under `probabilities`."""
+        """The points ``[num_points]``, scaled to unit mean power under `probabilities`."""
         return scale(self._geometry, ops.rsqrt(ops.sum(self.probabilities * abs2(self._geometry))))
 
     @property

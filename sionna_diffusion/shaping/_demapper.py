@@ -23,7 +23,7 @@ from sionna_diffusion.receivers._sionna_inputs import line_up, takes_prior_third
 
 @register
 class PCSDemapper(Block):
-    """APP demapping with a prior on each *symbol*.
+    """Computes exact LLRs for a constellation whose points are not equally likely.
 
     Sionna's ``Demapper`` takes a prior on each bit and treats the bits as independent, which
     they are not in shaped 64-QAM and above.

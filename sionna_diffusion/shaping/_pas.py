@@ -129,7 +129,7 @@ class PASTransmitter(Block):
 
 @register
 class PASReceiver(Block):
-    """Demaps, decodes and unmatches what a `PASTransmitter` sent.
+    """Recovers the information bits that a `PASTransmitter` sent.
 
     A block that the code cannot correct still gives bits, about half of the matched ones wrong.
 

@@ -103,7 +103,7 @@ class DiffusionShaper:
             return np.reshape([shape_for(value) for value in values], (*levels.shape, -1))
 
     def reconstruct(self, y: Tensor) -> np.ndarray:
-        """Algorithm 3: the index of the point that the published sampler takes each ``y`` to."""
+        """The index of the point that the paper's receiver (Algorithm 3) takes each ``y`` to."""
         with backend.no_gradients():
             x_hat = self._published_sampler(y, 1.0)  # It ignores the noise variance.
         return nearest_points(self._points, to_numpy(x_hat))[0]

@@ -45,7 +45,7 @@ def papr_db(samples: Tensor) -> Tensor:
 
 @isolated
 def papr_loss(samples: Tensor) -> Tensor:
-    """The mean linear PAPR of the packets: the term that (14) adds to a loss. Differentiable."""
+    """The packets' mean PAPR, not in dB, to add to a training loss. It is differentiable."""
     return ops.mean(_papr(samples))
 
 
@@ -108,7 +108,7 @@ def papr_percentile(papr_db: Any, percent: float = 99.9) -> float:
 def ccdf_model(
     papr_db: Any, fft_size: int, kappa_1: float = 1.0, kappa_2: float = 1.0
 ) -> np.ndarray:
-    """Equation (10): ``1 - (1 - exp(-papr / kappa_1))^(kappa_2 * fft_size)``."""
+    """The PAPR paper's CCDF (10): ``1 - (1 - exp(-papr / kappa_1))^(kappa_2 * fft_size)``."""
     level = 10 ** (check_data("papr_db", papr_db) / 10) / check_positive("kappa_1", kappa_1)
     count = check_positive("kappa_2", kappa_2) * check_integer("fft_size", fft_size)
     return -np.expm1(count * np.log1p(-np.exp(-level)))

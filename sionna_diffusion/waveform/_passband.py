@@ -50,7 +50,7 @@ def _allocation(scheme: str, fft_size: int, subcarriers: Any) -> tuple[int, ...]
 
 @register
 class PassbandModulator(Block):
-    """Symbols to a real signal: subcarriers, cyclic prefix, pulse shaping and up-conversion.
+    """Turns symbols into a real signal: subcarriers, cyclic prefix, pulse shape and carrier.
 
     Equations (2) to (5) and (11) of "Semantic Communications with Discrete-time Analog
     Transmission: A PAPR Perspective", with its set-up as the default. Every step keeps energy, so
@@ -155,7 +155,7 @@ class PassbandModulator(Block):
 
     @property
     def sampling_rate(self) -> float:
-        """Samples a second."""
+        """The sampling rate in Hz."""
         return self.symbol_rate * self.samples_per_symbol
 
     @property

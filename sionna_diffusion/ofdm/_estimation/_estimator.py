@@ -43,7 +43,7 @@ _NUM_SAMPLER_STEPS = 40
 
 @register
 class DiffusionChannelEstimator(LearnedBlock):
-    """Replaces Sionna's ``LSChannelEstimator`` by an estimate under each link's own prior.
+    """Replaces Sionna's ``LSChannelEstimator``, and infers each link's statistics from its pilots.
 
     From a first estimate, a small network predicts the variance of each beam, delay and change
     over time. The Gaussian estimate under those variances follows exactly, and that repeats.
@@ -152,7 +152,7 @@ num_effective_subcarriers], complex
         learning_rate: float = 1e-2,
         **options: Any,
     ) -> History:
-        """Learns anew the priors of these channels, from the pilots that it simulates on them.
+        """Trains from scratch on these channels, by simulating pilots on them.
 
         Parameters
         ----------
