@@ -50,6 +50,8 @@ def add_run_flags(parser: argparse.ArgumentParser, experiments: Experiments) -> 
     add = functools.partial(sizes.add_argument, dest="size", action="store_const")
     add("--full", const=Size.FULL, help="train and simulate at full length")
     add("--tiny", const=Size.TINY, help="only check that it runs; the results mean nothing")
+    text = "use the paper's own networks and lengths of training, which need a GPU"
+    parser.add_argument("--paper-size", action="store_true", help=text)
     parser.set_defaults(command=functools.partial(run, experiments), size=Size.QUICK)
 
 
@@ -81,7 +83,13 @@ def execute(parser: argparse.ArgumentParser, argv: Sequence[str] | None = None) 
 
 
 def run(
-    experiments: Experiments, experiment: str, size: Size, seed: int, output: Path, **reading: Any
+    experiments: Experiments,
+    experiment: str,
+    size: Size,
+    seed: int,
+    output: Path,
+    paper_size: bool = False,
+    **reading: Any,
 ) -> None:
     """Prints an experiment's summary and writes its files. ``reading`` may hold ``data`` too."""
     if experiment not in experiments:
@@ -95,6 +103,11 @@ def run(
             raise ValueError(f"The experiment {experiment} takes no {FLAGS[option][0]}.")
         if data is None:
             raise ValueError(f"{FLAGS[option][0]} says how to read --data; give that too.")
+    if paper_size:
+        if "paper_size" not in inspect.signature(function).parameters:
+            raise ValueError(f"The experiment {experiment} has no larger size; use --full alone.")
+        function = functools.partial(function, paper_size=True)
+        size = size if size is Size.TINY else Size.FULL
     set_seed(seed)
     prepare_folder(output)
     with advising_flags(taken_by(function)):

@@ -15,6 +15,7 @@ from sionna_diffusion.readers import has_splits
 
 from .arrays import as_array, draw_seed
 from .report import panels
+from .size import Size
 
 _PIXELS_AT_A_TIME = 2**19
 
@@ -46,6 +47,14 @@ def evaluation_images(data: Path | None) -> Images:
     return read_images(data, "test" if has_splits(data) else None)
 
 
+def photographs(data: Path | None, size: Size) -> Images:
+    """Whole test pictures, or unless the run is full, the busiest part of the first."""
+    test = sample_images("test") if data is None else evaluation_images(data)
+    if size is Size.FULL:
+        return test
+    return [busiest_crop(test[0], 64 if size is Size.TINY else 256)]
+
+
 def training_and_test_images(data: Path | None) -> tuple[Images, Images]:
     """The data's own split, or else every fifth image for testing."""
     if data is None:
@@ -67,10 +76,10 @@ def batches(images: Images) -> Iterator[np.ndarray]:
 
 
 def quality_table(
-    links: Mapping[str, Callable[..., Any]], images: Images, snr_db: Any
+    links: Mapping[str, Callable[..., Any]], images: Images, snr_db: Any, seed: int | None = None
 ) -> pd.DataFrame:
     """Each link's mean PSNR and MS-SSIM over the images, and the PSNR of its mean error."""
-    seed = draw_seed()
+    seed = draw_seed() if seed is None else seed
 
     def make_link(curve: str) -> Callable[..., dict[str, Any]]:
         def measure(batch_size: int, snr_db: float) -> dict[str, Any]:

@@ -12,8 +12,17 @@ from sionna_diffusion.evaluation import plot_curves
 from sionna_diffusion.experiments.common import as_array, panels, with_legend
 
 from . import methods, system
+from .measures import RANGES
 from .methods import LIMIT, OFF_GRID, REFINER, SOMP
 from .system import CARRIER_FREQUENCY, NUM_ANT
+
+_SETTINGS = {
+    "learning_rate": "Learning rate",
+    "dropout": "Dropout",
+    "num_channels": "Channels at the first level",
+    "multipliers": "Ratio of the levels' channels",
+    "num_blocks": "Residual blocks a level",
+}
 
 
 def _plot(table: pd.DataFrame, x: str, ax: Axes, limits: Collection[str] = ()) -> Axes:
@@ -37,7 +46,47 @@ def curves(tables: dict[str, pd.DataFrame]) -> Figure:
         _plot(table, x, ax, limits=[LIMIT]).set(xlabel=label, title=title)
     axes[1, 2].set_xscale("log")
     title = "Channel estimation with 16 RF chains and 256 subcarriers; six paths"
-    return with_legend(figure, title, 5)
+    return with_legend(figure, title, 4)
+
+
+def arrays(by_snr: pd.DataFrame, by_size: pd.DataFrame) -> Figure:
+    """Far users against the SNR, and near and far ones against the antennas."""
+    figure, (axes,) = panels(1, 3, (4.0, 4.0), sharey=True)
+    _plot(by_snr, "snr_db", axes[0], [LIMIT]).set(xlabel="SNR (dB)", title="350 to 400 m, 8 pilots")
+    for ax, (distance, ends) in zip(axes[1:], RANGES.items(), strict=True):
+        rows = by_size[by_size["distance"] == distance]
+        _plot(rows, "num_ant", ax, [LIMIT]).set(xlabel="Antennas", xticks=rows["num_ant"].unique())
+        ax.set_title("{:g} to {:g} m, 32 pilots, 8 dB".format(*ends))
+    return with_legend(figure, "16 RF chains and 256 subcarriers; six paths", 4)
+
+
+def losses(table: pd.DataFrame, paper_size: bool) -> Figure:
+    """A panel for each hyperparameter."""
+    figure, (axes,) = panels(1, table["setting"].nunique(), (3.0, 3.2), sharey=True)
+    for ax, (name, rows) in zip(axes, table.groupby("setting", sort=False), strict=True):
+        plot_curves(rows, "loss", "value", x="step", ax=ax)
+        ax.set(title=_SETTINGS[name], xlabel="Training steps", ylabel="")
+    axes[0].set_ylabel("Training loss")
+    figure.suptitle(f"The published objective, on {_network(paper_size)}")
+    return figure
+
+
+def costs(table: pd.DataFrame) -> Figure:
+    """Weights above and multiplications below, against each size of the network."""
+    figure, axes = panels(2, table["setting"].nunique(), (3.0, 2.3), sharey="row")
+    units = {"weights": (1e6, "Weights (millions)"), "multiplications": (1e9, "MACs (billions)")}
+    for row, (column, (unit, label)) in zip(axes, units.items(), strict=True):
+        for ax, (name, rows) in zip(row, table.groupby("setting", sort=False), strict=True):
+            ax.bar_label(ax.bar(rows["value"], rows[column] / unit), fmt="%.2f", fontsize=9)
+            ax.set(xlabel=_SETTINGS[name], ylabel=label if ax is row[0] else "")
+            ax.margins(y=0.15)
+            ax.grid(False)
+    figure.suptitle("The paper's U-Net, on a picture of 64 by 64")
+    return figure
+
+
+def _network(paper_size: bool) -> str:
+    return "the paper's network" if paper_size else "a smaller network than the paper's"
 
 
 def picture() -> Figure:
@@ -68,7 +117,7 @@ def picture() -> Figure:
     return with_legend(figure)
 
 
-def steps(table: pd.DataFrame, lengths: Sequence[int]) -> Figure:
+def steps(table: pd.DataFrame, lengths: Sequence[int], paper_size: bool) -> Figure:
     """Curves such as "DDIM 10" against their steps, and the others as level lines."""
     parts = table["curve"].str.extract(r"(DD..) (\d+)")
     sampled = table.assign(curve=parts[0], num_steps=parts[1].astype(float)).dropna(subset="curve")
@@ -76,7 +125,7 @@ def steps(table: pd.DataFrame, lengths: Sequence[int]) -> Figure:
     figure, axes = panels(1, 1, (6.0, 3.8))
     ax = _plot(pd.concat([sampled, *flat]), "num_steps", axes[0, 0])
     ax.set(xscale="log", xlabel="Sampling steps", xticks=lengths, xticklabels=lengths)
-    ax.set_title("Given SOMP's estimate alone; 32 pilots, 5 dB")
+    ax.set_title(f"32 pilots, 5 dB; the published method on {_network(paper_size)}")
     ax.minorticks_off()
     return with_legend(figure)
 

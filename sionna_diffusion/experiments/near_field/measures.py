@@ -22,7 +22,9 @@ RANGES = {20.0: system.NEAR, 375.0: system.FAR}
 _ERR_VAR = " err_var"
 
 
-def on_papers_channel(curves: Sequence[str], count: int, size: Size, **grid: Any) -> pd.DataFrame:
+def on_papers_channel(
+    curves: Sequence[str], count: int, size: Size, ldamp: Any, **grid: Any
+) -> pd.DataFrame:
     """On ``count`` channels a point. What the ``grid`` leaves out has its usual value."""
 
     def make_link(num_pilots: int, num_ant: int, distance: float) -> Callable[..., Any]:
@@ -31,7 +33,7 @@ def on_papers_channel(curves: Sequence[str], count: int, size: Size, **grid: Any
         somp = methods.first_stage(num_pilots, num_ant)
         combiner, num_training = somp.combiner, size.pick(tiny=16, quick=160, full=512)
         training = functools.partial(system.generator(model), num_training)
-        estimator = functools.cache(lambda curve: methods.estimator(curve, somp, training))
+        estimator = functools.cache(lambda curve: methods.estimator(curve, somp, training, ldamp))
 
         def link(batch_size: int, snr_db: float) -> dict[str, Any]:
             (h, paths), no = system.draw_with_paths(model, batch_size), 10 ** (-snr_db / 10)
@@ -74,6 +76,29 @@ def limit(snr_dbs: Sequence[float]) -> pd.DataFrame:
     errors = [nearfield.parameter_limit(combiner, 10 ** (-snr / 10), *counts) for snr in snr_dbs]
     values = dict.fromkeys(["nmse_db", "nmse_db_low", "nmse_db_high"], 10 * np.log10(errors))
     return pd.DataFrame({"snr_db": snr_dbs, "curve": methods.LIMIT} | values)
+
+
+def complexity(size: Size) -> pd.DataFrame:
+    """The weights of the paper's U-Net, and its multiplications on a picture of 64 by 64."""
+    usual: dict[str, Any] = {"num_channels": 64, "multipliers": (1, 2, 2, 2), "num_blocks": 3}
+    values: dict[str, list[Any]] = {
+        "num_channels": [16, 32, 64],
+        "multipliers": [(1, 1, 2, 2), (1, 2, 2, 2), (1, 2, 4, 8)],
+        "num_blocks": [1, 2, 3],
+    }
+    rows = []
+    for name, some in ({"num_channels": [16]} if size is Size.TINY else values).items():
+        for value in some:
+            options: dict[str, Any] = usual | {name: value}
+            network = sd.diffusion.UNet(4, 2, **options)
+            count = sd.evaluation.count_multiplications(network, np.ones((64, 64, 4)), 1.0)
+            rows.append((name, as_label(value), network.count_params(), count))
+    return pd.DataFrame(rows, columns=["setting", "value", "weights", "multiplications"])
+
+
+def as_label(value: Any) -> str:
+    """A setting as the paper writes it."""
+    return ":".join(map(str, value)) if isinstance(value, tuple) else f"{value:g}"
 
 
 def _errors(curve: str, h: np.ndarray, estimate: Any) -> dict[str, Any]:

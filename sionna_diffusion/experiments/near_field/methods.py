@@ -1,7 +1,7 @@
 """The estimators. Each is called as ``(y, no)``, and gives ``h_hat`` or ``(h_hat, err_var)``."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,12 @@ from .system import CARRIER_FREQUENCY, SUBCARRIER_SPACING
 
 REFINER, SOMP, OFF_GRID = "DiffusionRefiner", "polar SOMP", "OffGridEstimator"
 LMMSE, GENIE, LIMIT = "LMMSE, Kronecker covariance", "genie-aided LS", "parameter-count limit"
+LDAMP = "L-DAMP"
 #: These are fast enough to be measured on many channels.
 MAIN = (REFINER, SOMP, GENIE, LIMIT)
-OTHERS = (OFF_GRID, "polar SIGW", "angular SIGW", "angular SOMP", LMMSE, "LS")
+OTHERS = (OFF_GRID, LDAMP, "polar SIGW", "angular SIGW", "angular SOMP", LMMSE, "LS")
+#: The channels that `fit_channels` holds at the paper's size, and the paper's steps.
+PAPER_LENGTHS = 10_000, 500_000
 
 
 @functools.lru_cache(maxsize=2)
@@ -25,8 +28,20 @@ def first_stage(num_pilots: int = system.NUM_PILOTS, num_ant: int = system.NUM_A
     return sd.PolarSOMP(system.combiner(num_pilots, num_ant), CARRIER_FREQUENCY)
 
 
-def estimator(curve: str, somp: sd.PolarSOMP, training: Any = None) -> Any:
+def trained_ldamp(size: Size) -> sd.baselines.LDAMP:
+    """One for all combiners, which like the shipped refiner learns near and far channels."""
+    near, far = (system.generator(system.channel_model(r)) for r in ((3, 50), (50, 400)))
+    count, num_steps = size.pick(tiny=(1, 2), quick=(16, 400), full=(512, 10_000))
+    ldamp = sd.baselines.LDAMP(first_stage().combiner, size.pick(tiny=2, quick=6, full=10))
+    channels = np.concatenate([near(count), far(count)])
+    ldamp.fit_channels(channels, num_examples=len(channels), num_steps=num_steps)
+    return ldamp
+
+
+def estimator(curve: str, somp: sd.PolarSOMP, training: Any = None, ldamp: Any = None) -> Any:
     """The estimator for the combiner of ``somp``. ``training()`` gives channels for the LMMSE."""
+    if curve == LDAMP:
+        return lambda y, no: ldamp.with_combiner(somp.combiner)(y)
     if curve == REFINER:
         return sd.DiffusionRefiner.from_pretrained("near-field-256", estimator=somp)
     if curve == OFF_GRID:
@@ -46,16 +61,45 @@ def shipped(num_pilots: int = system.NUM_PILOTS) -> dict[str, Any]:
     return {curve: estimator(curve, somp) for curve in (REFINER, SOMP, OFF_GRID)}
 
 
-def published_refiner(draw: Callable[[int], np.ndarray], size: Size) -> sd.DiffusionRefiner:
-    """The refiner that is conditioned on SOMP's estimate alone, trained at 5 dB."""
-    # Small, since the full chain calls it a thousand times for each channel.
-    small = {"strides": (4, 1), "multipliers": (1, 2)}
+def published_refiner(
+    draw: Callable[[int], np.ndarray],
+    lengths: tuple[int, int],
+    paper_size: bool = False,
+    callbacks: Sequence[Any] = (),
+    **changes: Any,
+) -> sd.DiffusionRefiner:
+    """The refiner with the paper's conditioning and objective, trained at 5 dB.
+
+    ``lengths`` has the numbers of channels and of steps. ``changes`` go to the network, but for
+    the ``learning_rate``.
+    """
     somp = first_stage()
-    network = sd.DiffusionRefiner(somp).get_config()["network"] | small
-    refiner = sd.DiffusionRefiner(somp, conditioning="estimate", num_delays=8, network=network)
-    num_examples, num_steps = size.pick(tiny=(2, 2), quick=(128, 400), full=(512, 3000))
-    refiner.fit_channels(draw, 5, num_examples=num_examples, num_steps=num_steps)
+    options: dict[str, Any] = {"callbacks": callbacks, "objective": "published"}
+    options["learning_rate"] = changes.pop("learning_rate", 1e-4 if paper_size else 5e-3)
+    view: dict[str, Any] = {"domain": "antenna-subcarrier", "network": changes}
+    if not paper_size:  # Small, since the full chain calls it a thousand times for each channel.
+        small = {"strides": (4, 1), "multipliers": (1, 2)} | changes
+        view = {
+            "num_delays": 8,
+            "network": sd.DiffusionRefiner(somp).get_config()["network"] | small,
+        }
+    refiner = sd.DiffusionRefiner(somp, conditioning="estimate", **view)
+    refiner.fit_channels(draw, 5, num_examples=lengths[0], num_steps=lengths[1], **options)
     return refiner
+
+
+def hyperparameters(size: Size, paper_size: bool) -> dict[str, list[Any]]:
+    """The values that are tried, one at a time. The first of each is the usual one."""
+    rates = [1e-4, 1e-5, 2e-4, 3e-4, 4e-4, 5e-4] if paper_size else [5e-3, 1e-4, 5e-4, 2e-2]
+    values: dict[str, list[Any]] = {
+        "learning_rate": rates,
+        "dropout": [0.1, 0.3, 0.2],
+        "num_channels": [64, 16, 32] if paper_size else [16, 32, 64],
+        "multipliers": [(1, 2, 2, 2), (1, 2, 4, 8), (1, 1, 2, 2)],
+    }
+    if size is Size.TINY:
+        return {"learning_rate": rates[:2], "multipliers": [(1,)]}
+    return values if size is Size.FULL else {name: some[:2] for name, some in values.items()}
 
 
 def cdl_estimators(training: np.ndarray, size: Size) -> dict[str, Any]:

@@ -7,16 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sionna_diffusion.evaluation import sweep
-from sionna_diffusion.experiments.common import Report, Size, draw_seed, side_by_side
+from sionna_diffusion.evaluation import reseed, sweep
+from sionna_diffusion.experiments.common import (
+    Report,
+    Size,
+    StepLog,
+    as_text,
+    draw_seed,
+    side_by_side,
+)
 
 from . import figures, measures, methods, system
-from .methods import MAIN, OFF_GRID, OTHERS, SOMP
+from .methods import LDAMP, MAIN, OFF_GRID, OTHERS, PAPER_LENGTHS, SOMP
 
 
 def near_field(size: Size) -> Report:
     """Near-field channel estimation against SNR, pilots, antennas and distance."""
-    measure = functools.partial(measures.on_papers_channel, size=size)
+    ldamp = methods.trained_ldamp(size)
+    measure = functools.partial(measures.on_papers_channel, size=size, ldamp=ldamp)
     many, few, num_usual = size.pick(tiny=(2, 2, 2), quick=(4, 3, 8), full=(200, 12, 200))
     snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 15])
     others = ("LS",) if size is Size.TINY else OTHERS
@@ -51,16 +59,75 @@ def near_field(size: Size) -> Report:
     return Report("\n".join(summary), {f"near_field_{n}": t for n, t in tables.items()}, drawn)
 
 
-def steps(size: Size) -> Report:
-    """The near-field refiner with the published conditioning: NMSE against sampling steps."""
+def arrays(size: Size) -> Report:
+    """Near and far users against the number of antennas, and far users with 8 pilots."""
+    ldamp, count = methods.trained_ldamp(size), size.pick(tiny=2, quick=2, full=12)
+    curves = MAIN + ((LDAMP, "LS") if size is Size.TINY else OTHERS)
+    measure = functools.partial(measures.on_papers_channel, curves, count, size, ldamp)
+    snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 10, 15])
+    num_ants = size.pick(tiny=[64], quick=[128, 256], full=[128, 256, 384])
+    by_snr = measure(num_pilots=8, distance=375.0, snr_db=snrs)
+    by_size = measure(num_ant=num_ants, distance=list(measures.RANGES), snr_db=8)
+    summary = [
+        "NMSE in dB against the SNR, with 8 pilots at 350 to 400 m:",
+        side_by_side(by_snr, "curve", "snr_db", "nmse_db", "{:.1f}"),
+        "\nAgainst the antennas, at 8 dB and a mean distance of 20 and 375 m:",
+        side_by_side(by_size, ["distance", "curve"], "num_ant", "nmse_db", "{:.1f}"),
+    ]
+    tables = {"near_field_far": by_snr, "near_field_arrays": by_size}
+    return Report(
+        "\n".join(summary), tables, {"near_field_arrays": figures.arrays(by_snr, by_size)}
+    )
+
+
+def training(size: Size, paper_size: bool = False) -> Report:
+    """The published near-field model: its loss under other hyperparameters, and its cost."""
+    lengths = size.pick(tiny=(2, 2), quick=(16, 20), full=(256, 1000))
+    lengths = PAPER_LENGTHS if paper_size and size is Size.FULL else lengths
+    draw, seed = system.generator(system.channel_model()), draw_seed()
+    values = methods.hyperparameters(size, paper_size)
+    usual = {name: some[0] for name, some in values.items()}
+    usual |= {"attention_levels": ()} if size is Size.TINY else {}
+
+    @functools.cache
+    def curve_of(**settings: Any) -> pd.DataFrame:
+        reseed(seed)  # The same channels and batches for all.
+        methods.published_refiner(draw, lengths, paper_size, [log := StepLog()], **settings)
+        return log.curve()
+
+    losses = pd.concat(
+        curve_of(**usual | {name: value}).assign(setting=name, value=measures.as_label(value))
+        for name, some in values.items()
+        for value in some
+    )
+    costs = measures.complexity(size)
+    summary = [
+        f"The loss after {lengths[1]} steps:",
+        as_text(losses.query(f"step == {lengths[1]}")[["setting", "value", "loss"]], "{:.3f}"),
+        "\nThe paper's U-Net, on a picture of 64 by 64:",
+        as_text(costs),
+    ]
+    drawn = {
+        "near_field_losses": figures.losses(losses, paper_size),
+        "near_field_costs": figures.costs(costs),
+    }
+    return Report(
+        "\n".join(summary), {"near_field_losses": losses, "near_field_costs": costs}, drawn
+    )
+
+
+def steps(size: Size, paper_size: bool = False) -> Report:
+    """The published near-field model: NMSE against the steps of its samplers."""
     draw = system.generator(system.channel_model())
-    refiner = methods.published_refiner(draw, size)
+    trained = size.pick(tiny=(2, 2), quick=(128, 400), full=(512, 3000))
+    trained = PAPER_LENGTHS if paper_size and size is Size.FULL else trained
+    refiner = methods.published_refiner(draw, trained, paper_size)
     lengths = size.pick(tiny=[3, 4], quick=[3, 10, 30], full=[3, 10, 100, 1000])
     chains = [("ddim", n) for n in lengths[:3]] + [("ddpm", n) for n in lengths]
     estimators: dict[str, Any] = {f"{s.upper()} {n}": refiner.with_sampler(s, n) for s, n in chains}
     estimators |= {SOMP: methods.first_stage(), "posterior mean, one call": refiner}
     table = measures.on_channels(estimators, draw, size.pick(tiny=2, quick=8, full=200))
-    drawn = {"near_field_steps": figures.steps(table, lengths)}
+    drawn = {"near_field_steps": figures.steps(table, lengths, paper_size)}
     return Report(measures.summary(table), {"near_field_steps": table}, drawn)
 
 
@@ -135,6 +202,8 @@ def link(size: Size) -> Report:
 
 EXPERIMENTS = {
     "near-field": near_field,
+    "near-field-arrays": arrays,
+    "near-field-training": training,
     "near-field-steps": steps,
     "near-field-cdl": cdl,
     "near-field-squint": squint,

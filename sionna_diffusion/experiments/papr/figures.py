@@ -33,19 +33,32 @@ def waveforms(
     return figure
 
 
-def trade_off(table: pd.DataFrame, num_tiles: int) -> Figure:
-    """The PSNR against the PAPR."""
-    figure, ((ax,),) = panels(1, 1, (6.4, 4.0))
-    # All links see the same tiles, so the spread between tiles says nothing of their order.
-    plot_curves(table[["curve", "papr_db", "psnr_db"]], "psnr_db", "curve", x="papr_db", ax=ax)
-    style = {"textcoords": "offset points", "fontsize": 7, "ha": "center", "rotation": 90}
-    for row in table[table["curve"] == "precoding"].itertuples():
-        ax.annotate(row.setting, (row.papr_db, row.psnr_db), (0, 5), **style)
-    ax.margins(y=0.15)
-    measure = "99.9th percentile" if num_tiles >= 1000 else "Peak"
-    ax.set(xlabel=f"{measure} of the PAPR (dB)", ylabel="Mean PSNR (dB)")
-    ax.set_title(f"{num_tiles} tiles at 10 dB, bandwidth ratio 1/12")
-    return figure
+def image_distributions(table: pd.DataFrame, num_tiles: int) -> Figure:
+    """The CCDF of each scheme, with its fit as a dashed line."""
+    figure, ((ax,),) = panels(1, 1, (6.0, 3.8))
+    plot_curves(table, "ccdf", "curve", x="papr_db", ax=ax)
+    for _, rows in table.groupby("curve"):
+        ax.plot(rows["papr_db"], rows["fitted"], "k--", linewidth=1, label=FIT)
+    ax.set(ylim=(1 / num_tiles, 1.5), title=f"The image link's packets, for {num_tiles} tiles")
+    return with_legend(figure)
+
+
+def trade_offs(tables: Mapping[str, pd.DataFrame], title: str, num_packets: int) -> Figure:
+    """The PSNR against the PAPR, in a panel for each table. OFDMA's points have their settings."""
+    figure, (axes,) = panels(1, len(tables), (5.2, 3.8), sharey=True)
+    measure = "99.9th percentile" if num_packets >= 1000 else "Peak"
+    for ax, (name, table) in zip(axes, tables.items(), strict=True):
+        # All links see the same images, so the spread between images says nothing of their order.
+        plot_curves(
+            table[["scheme", "papr_db", "psnr_db"]], "psnr_db", "scheme", x="papr_db", ax=ax
+        )
+        for row in table[table["scheme"] == "OFDMA"].itertuples():
+            label = "unclipped" if row.setting == np.inf else f"{row.setting:g}"
+            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "ha": "center"}
+            ax.annotate(label, (row.papr_db, row.psnr_db), (4, -13), **style)
+        ax.margins(0.12)
+        ax.set(xlabel=f"{measure} of the PAPR (dB)", ylabel="Mean PSNR (dB)", title=name)
+    return with_legend(figure, title)
 
 
 def quality(table: pd.DataFrame, num_images: int) -> Figure:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from sionna_diffusion import waveform
 from sionna_diffusion.experiments.common import Size, Tensor, draw_seed, images
 from sionna_diffusion.experiments.common.images import Images
 
+from .methods import Variant
 from .system import CLIPPING_RATIOS, passband, qam_link, qam_packets
 
 THEORY, FIT = "theory, unclipped", "equation (10), fitted"
@@ -71,8 +72,13 @@ def filtering() -> tuple[pd.DataFrame, dict[str, tuple[np.ndarray, np.ndarray]]]
     """What filtering after the clipper does to 16-QAM, and each signal's spectrum."""
     modulator, x, rows, spectra = sd.PassbandModulator(), qam_packets(4)(1000), [], {}
     filtered = functools.partial(sd.Clipper, 2, band=modulator.band)
-    clippers = {"unclipped": None, "clipped at 2": sd.Clipper(2), "and filtered": filtered()}
-    for name, clipper in (clippers | {"in 4 rounds": filtered(num_rounds=4)}).items():
+    clippers = {
+        "unclipped": None,
+        "clipped at 2": sd.Clipper(2),
+        "clipped at 2, then filtered": filtered(),
+        "clipped and filtered 4 times": filtered(num_rounds=4),
+    }
+    for name, clipper in clippers.items():
         samples = sd.PassbandChannel(modulator, clipper).transmit(x)
         spectra[name] = waveform.spectrum(samples[:200], modulator.sampling_rate, 512)
         papr_db = waveform.papr_percentile(sd.papr_db(samples))
@@ -81,12 +87,39 @@ def filtering() -> tuple[pd.DataFrame, dict[str, tuple[np.ndarray, np.ndarray]]]
     return pd.DataFrame(rows, columns=["signal", "papr_db", "aclr_db", "evm_percent"]), spectra
 
 
-def transmitted(channel: sd.PassbandChannel, packets: np.ndarray) -> dict[str, float]:
-    """The 99.9th percentile of the PAPR, or its peak among fewer than 1000 packets, and ACLR."""
+def _papr_of_packets(channel: sd.PassbandChannel, packets: np.ndarray) -> np.ndarray:
     pieces = iter(np.array_split(packets, -(-len(packets) // 250)))
-    values = waveform.measure_papr(
+    return waveform.measure_papr(
         lambda _: channel.transmit(next(pieces)), len(packets), verbose=False
     )
+
+
+def image_distributions(link: sd.ImageLink, tiles: Images) -> pd.DataFrame:
+    """The CCDF of an image link's PAPR under each scheme, and equation (10) fitted to it."""
+    packets, curves = images.packets_of(link, tiles), []
+    for scheme in ("ofdma", "lfdma", "ifdma"):
+        channel = passband(scheme)
+        values = _papr_of_packets(channel, packets)
+        curve = waveform.ccdf(values)[["papr_db", "ccdf"]]
+        kappas = waveform.fit_ccdf_model(values, channel.modulator.fft_size)
+        fitted = waveform.ccdf_model(curve["papr_db"], channel.modulator.fft_size, *kappas)
+        curves.append(curve.assign(curve=scheme.upper(), fitted=fitted))
+    return pd.concat(curves, ignore_index=True)
+
+
+def trade_off(variants: Iterable[Variant], pictures: Images) -> pd.DataFrame:
+    """Each variant's quality at 10 dB, and the peaks and the leakage of what it transmits."""
+    rows, seed = [], draw_seed()
+    for method, scheme, setting, link in variants:
+        sent = transmitted(link.channel, images.packets_of(link, pictures))
+        table = images.quality_table({method: link}, pictures, 10, seed)
+        rows.append(table.assign(setting=setting, **sent, scheme=scheme.upper()))
+    return pd.concat(rows, ignore_index=True)
+
+
+def transmitted(channel: sd.PassbandChannel, packets: np.ndarray) -> dict[str, float]:
+    """The 99.9th percentile of the PAPR, or its peak among fewer than 1000 packets, and ACLR."""
+    values = _papr_of_packets(channel, packets)
     samples = channel.transmit(packets[:: -(-len(packets) // _SPECTRUM_PACKETS)])
     return {
         "papr_db": waveform.papr_percentile(values, 99.9 if len(values) >= _MIN_PACKETS else 100),

@@ -1,9 +1,11 @@
 """The ways to lower the PAPR of an image link, and the digital links beside it."""
 
 import functools
+import importlib.util
+import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Size
@@ -14,30 +16,56 @@ from .system import passband
 PLAIN, CLIPPED = "cifar10-awgn", "cifar10-clipped"
 PHOTO, PHOTO_CLIPPED = "photo-awgn", "photo-clipped"
 _CODECS = {"avif": "AVIF", "webp": "WebP", "jpeg2000": "JPEG 2000"}
+_CLIPPING_RATIOS = [math.inf, 5, 3, 2, 1.5, 1]
+PAPR_LOSS, RETRAINED = "PAPR loss", "clipping, retrained"
 
 
-def papers_variants(training: Images, size: Size) -> Iterator[tuple[str, str, sd.ImageLink]]:
-    """The curve, the setting, and the link of each point; all start from the plain shipped link."""
-    shipped = sd.ImageLink.from_pretrained(PLAIN)
-    num_steps, batch_size = size.pick(tiny=(1, 2), quick=(10, 16), full=(300, 32))
+class Variant(NamedTuple):
+    """A point of a trade-off. ``setting`` is the clipping ratio, or the PAPR loss's weight."""
 
-    def retrained(channel: sd.PassbandChannel, **options: Any) -> sd.ImageLink:
-        link = shipped.with_channel(channel)
-        options |= {"num_steps": num_steps, "batch_size": batch_size}
-        link.fit_images(training, 10, learning_rate=3e-4, **options)
+    method: str
+    scheme: str
+    setting: float
+    link: sd.ImageLink
+
+
+def clipped_variants(name: str, size: Size) -> Iterator[Variant]:
+    """A shipped link as it is, through each scheme and at each clipping ratio."""
+    shipped = sd.ImageLink.from_pretrained(name)
+    ratios = size.pick(tiny=[math.inf, 1], quick=_CLIPPING_RATIOS, full=_CLIPPING_RATIOS)
+    for scheme, ratio in itertools.product(_schemes(size), ratios):
+        method = "precoding" if ratio == math.inf else "clipping"
+        yield Variant(method, scheme, ratio, shipped.with_channel(passband(scheme, ratio)))
+
+
+def retrained_variants(training: Images, size: Size, paper_size: bool) -> Iterator[Variant]:
+    """Links that are trained on the paper's objective, with its PAPR loss or through a clipper.
+
+    They start from the plain shipped link, or at the paper's size from nothing.
+    """
+    num_steps, batch_size = size.pick(tiny=(1, 2), quick=(6, 16), full=(200, 32))
+    options: dict[str, Any] = {"num_steps": num_steps, "batch_size": batch_size}
+    options["learning_rate"] = 3e-4
+    if paper_size and size is Size.FULL:  # A hundred epochs of CIFAR-10.
+        options = {"num_steps": 19_500, "batch_size": 256, "learning_rate": 1e-3}
+    start = sd.ImageLink(1 / 12) if paper_size else sd.ImageLink.from_pretrained(PLAIN)
+
+    def trained(scheme: str, ratio: float, weight: float) -> sd.ImageLink:
+        link = start.with_channel(passband(scheme, ratio))
+        link.fit_images(training, 10, loss="mse", papr_weight=weight, **options)
         return link
 
-    for scheme in ("ofdma", "lfdma", "ifdma"):
-        yield "precoding", scheme.upper(), shipped.with_channel(passband(scheme))
-    for ratio in [1] if size is Size.TINY else [1, 1.5, 2, 3, 5]:
-        yield "clipping", f"ratio {ratio}", shipped.with_channel(passband(ratio=ratio))
-    # Infinity is the control: more training on these images, and no clipping.
-    ratios: list[float] = size.pick(tiny=[1], quick=[1, math.inf], full=[1, 2, math.inf])
-    for ratio in ratios:
-        yield "clipping, retrained", f"ratio {ratio}", retrained(passband(ratio=ratio))
-    for weight in size.pick(tiny=[0.1], quick=[0.1], full=[0.02, 0.2]):
-        link = retrained(passband("ifdma"), papr_weight=weight)
-        yield "PAPR loss, IFDMA", f"weight {weight}", link
+    # A weight of 0 is the control: the same training, with nothing against the peaks.
+    weights = size.pick(tiny=[1e-3], quick=[0, 1e-3], full=[0, 1e-5, 1e-4, 1e-3])
+    for scheme in _schemes(size):
+        for weight in weights:
+            yield Variant(PAPR_LOSS, scheme, weight, trained(scheme, math.inf, weight))
+        for ratio in size.pick(tiny=[1], quick=[1, 2], full=[1, 2, 3]):
+            yield Variant(RETRAINED, scheme, ratio, trained(scheme, ratio, 0))
+
+
+def _schemes(size: Size) -> tuple[str, ...]:
+    return ("ofdma",) if size is Size.TINY else ("ofdma", "lfdma", "ifdma")
 
 
 def shipped_variants(
@@ -51,8 +79,8 @@ def shipped_variants(
         name: (plain, None),
         f"{name}, clipped": (plain, clipper),
         retrained: (clipped, clipper),
-        f"{retrained}, filtered": (clipped, filtered()),
-        f"{retrained}, filtered, 8 rounds": (clipped, filtered(num_rounds=8)),
+        f"{retrained}, then filtered": (clipped, filtered()),
+        f"{retrained}, clipped and filtered 8 times": (clipped, filtered(num_rounds=8)),
     }
     return {key: (link, sd.PassbandChannel(modulator, c)) for key, (link, c) in variants.items()}
 
@@ -62,7 +90,14 @@ def analog_and_digital(size: Size) -> dict[str, Any]:
     compared: dict[str, Any] = {PLAIN: sd.ImageLink.from_pretrained(PLAIN)}
     for codec in ["webp"] if size is Size.TINY else _CODECS:
         compared[f"{_CODECS[codec]} + LDPC"] = sd.baselines.DigitalImageLink(codec)
-    return compared
+    return compared | hevc_if_installed(size)
+
+
+def hevc_if_installed(size: Size) -> dict[str, Any]:
+    """The link with BPG's codec, which needs an optional package and is slow."""
+    if size is not Size.FULL or importlib.util.find_spec("pillow_heif") is None:
+        return {}
+    return {"HEVC + LDPC": sd.baselines.DigitalImageLink("hevc")}
 
 
 def for_photographs(size: Size, ratio: float = 1 / 12, channel: Any = None) -> dict[str, Any]:

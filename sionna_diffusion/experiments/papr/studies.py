@@ -13,18 +13,25 @@ from sionna_diffusion.experiments.common.images import Images
 
 from . import figures, measures, methods
 
+_BY_RATIO = "Clipping, at the ratios shown"
+
+
+def _trade_off_text(table: pd.DataFrame) -> str:
+    return as_text(
+        table[["curve", "scheme", "setting", "psnr_db", "papr_db", "aclr_db"]],
+        formatters={"setting": "{:g}".format},
+    )
+
 
 def papr(size: Size, data: Path | None = None) -> Report:
-    """PAPR of QAM and of images (--data): precoding, clipping, filtering and the PAPR loss."""
-    training, test = images.training_and_test_images(data)
-    tiles = list(images.tiles_of(test)[: size.pick(tiny=4, quick=250, full=2000)])
+    """PAPR of QAM and of images (--data), with precoding, clipping and filtering."""
+    test = images.training_and_test_images(data)[1]
+    tiles = list(images.tiles_of(test)[: size.pick(tiny=20, quick=250, full=2000)])
     count = size.pick(tiny=1000, quick=10_000, full=100_000)
     (ccdfs, percentiles), errors = measures.distributions(count), measures.bit_errors(size)
-    (filtering, spectra), rows = measures.filtering(), []
-    for curve, setting, link in methods.papers_variants(training, size):
-        sent = measures.transmitted(link.channel, images.packets_of(link, tiles))
-        rows.append(images.quality_table({curve: link}, tiles, 10).assign(setting=setting, **sent))
-    table = pd.concat(rows, ignore_index=True)
+    filtering, spectra = measures.filtering()
+    table = measures.trade_off(methods.clipped_variants(methods.PLAIN, size), tiles)
+    image_ccdfs = measures.image_distributions(sd.ImageLink.from_pretrained(methods.PLAIN), tiles)
 
     summary = [
         f"99.9th percentile of the PAPR of {count:,} packets:",
@@ -32,15 +39,40 @@ def papr(size: Size, data: Path | None = None) -> Report:
         "\nClipping and filtering 16-QAM OFDMA:",
         as_text(filtering, "{:.1f}"),
         "\nImages:",
-        as_text(table[["curve", "setting", "psnr_db", "papr_db", "aclr_db"]]),
+        _trade_off_text(table),
     ]
     tables = {"papr_ccdf": ccdfs, "papr_percentiles": percentiles, "papr_ber": errors}
-    tables |= {"papr_spectra": filtering, "papr_images": table}
+    tables |= {"papr_spectra": filtering, "papr_images": table, "papr_image_ccdf": image_ccdfs}
+    title = f"{len(tiles)} tiles at 10 dB, with no retraining"
     drawn = {
         "papr_waveforms": figures.waveforms(ccdfs, errors, spectra, count),
-        "papr_images": figures.trade_off(table, len(tiles)),
+        "papr_images": figures.trade_offs({_BY_RATIO: table}, title, len(tiles)),
+        "papr_image_ccdf": figures.image_distributions(image_ccdfs, len(tiles)),
     }
     return Report("\n".join(summary), tables, drawn)
+
+
+def retraining(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
+    """Image links (--data) that are trained with the PAPR loss, or through a clipper."""
+    training, test = images.training_and_test_images(data)
+    tiles = list(images.tiles_of(test)[: size.pick(tiny=4, quick=128, full=1000)])
+    table = measures.trade_off(methods.retrained_variants(training, size, paper_size), tiles)
+    views = {
+        "The PAPR loss, at the weights shown": table[table["curve"] == methods.PAPR_LOSS],
+        _BY_RATIO: table[table["curve"] == methods.RETRAINED],
+    }
+    training_text = "trained from scratch" if paper_size else "briefly retrained"
+    figure = figures.trade_offs(views, f"{len(tiles)} tiles at 10 dB, {training_text}", len(tiles))
+    return Report(_trade_off_text(table), {"papr_retrained": table}, {"papr_retrained": figure})
+
+
+def clipped_photos(size: Size, data: Path | None = None) -> Report:
+    """Photographs (--data) through each scheme and clipping ratio: PSNR against PAPR."""
+    test = images.photographs(data, size)
+    table = measures.trade_off(methods.clipped_variants(methods.PHOTO_CLIPPED, size), test)
+    title, num_packets = f"{len(test)} photographs at 10 dB", len(images.tiles_of(test))
+    figure = figures.trade_offs({_BY_RATIO: table}, title, num_packets)
+    return Report(_trade_off_text(table), {"papr_photos": table}, {"papr_photos": figure})
 
 
 def _passband_text(table: pd.DataFrame) -> str:
@@ -79,13 +111,13 @@ def shipped_links(size: Size, data: Path | None = None) -> Report:
 
 def photos(size: Size, data: Path | None = None) -> Report:
     """The link for photographs (--data) beside AVIF with LDPC: SNRs, ratios, fading, clipping."""
-    test = sd.jscc.sample_images("test") if data is None else images.evaluation_images(data)
-    if size is not Size.FULL:
-        test = [images.busiest_crop(test[0], 64 if size is Size.TINY else 256)]
+    test = images.photographs(data, size)
     rivals = methods.for_photographs(size)
     rivals[methods.PLAIN] = sd.ImageLink.from_pretrained(methods.PLAIN)
     snrs = size.pick(tiny=[10], quick=[0, 10, 20], full=[0, 5, 10, 15, 20])
     tables = [images.quality_table(rivals, test, snrs).assign(channel="AWGN", ratio=1 / 12)]
+    if hevc := methods.hevc_if_installed(size):
+        tables.append(images.quality_table(hevc, test, 10).assign(channel="AWGN", ratio=1 / 12))
     for ratio in size.pick(tiny=[1 / 48], quick=[1 / 48, 1 / 6], full=[1 / 48, 1 / 24, 1 / 6]):
         table = images.quality_table(methods.for_photographs(size, ratio), test, 10)
         tables.append(table.assign(channel="AWGN", ratio=ratio))
@@ -112,4 +144,10 @@ def photos(size: Size, data: Path | None = None) -> Report:
     return Report("\n".join(summary), {"photos": quality, "photos_passband": passband}, drawn)
 
 
-EXPERIMENTS = {"papr": papr, "images": shipped_links, "photos": photos}
+EXPERIMENTS = {
+    "papr": papr,
+    "papr-retraining": retraining,
+    "papr-photos": clipped_photos,
+    "images": shipped_links,
+    "photos": photos,
+}
