@@ -1,6 +1,8 @@
 # BACKEND=tensorflow runs on Sionna 1.2 and BACKEND=torch on Sionna 2.
 BACKEND ?= tensorflow
 PYTHON ?= python3
+# The markers that test-slow selects.
+SLOW ?= slow
 
 ifeq ($(filter $(BACKEND),tensorflow torch),)
 $(error BACKEND is '$(BACKEND)'; use tensorflow or torch)
@@ -23,7 +25,7 @@ test: $(VENV)/.installed
 	$(BIN)/python -m pytest --quiet --numprocesses 2 -m "not slow"
 
 test-slow: $(VENV)/.installed
-	$(BIN)/python -m pytest --quiet --numprocesses 2 -m slow
+	$(BIN)/python -m pytest --quiet --numprocesses 2 -m "$(SLOW)"
 
 lowest:
 	$(PYTHON) -m venv .venv-lowest

@@ -76,34 +76,44 @@ RECIPES = {
         f"clipped at {_photos.CLIPPING_RATIO} times the mean amplitude",
         _photos.DATA,
     ),
+    "photo-fading": Recipe(
+        _photos.train_fading,
+        "JSCC alone, at bandwidth ratio 3/128 in Rayleigh fading, with spreading: the inner layers "
+        "of cifar10-fading, and fit_images for 2500 steps of 96 tiles",
+        _photos.DATA,
+    ),
+    "photo-cddm": Recipe(
+        _photos.train_cddm,
+        "photo-fading, and fit_stages for 2000 steps of the equalizer alone",
+        _photos.DATA,
+    ),
     "cifar10-awgn": Recipe(
         _images.train_awgn,
-        "fit_images for 20,000 steps of 48 images in bfloat16, at bandwidth ratio 1/12 over AWGN; "
-        "three quarters of them at 10 dB",
+        "fit_images at bandwidth ratio 1/12 over AWGN, three quarters of it at 10 dB: 20,000 steps "
+        "of 48 images with 4 blocks in bfloat16, and 6500 steps of 96 images with 8 blocks",
         _CIFAR,
     ),
     "cifar10-clipped": Recipe(
         _images.train_clipped,
-        "cifar10-awgn, and 2000 more steps at a learning rate of 0.0005 through the OFDMA passband "
+        "cifar10-awgn, and 700 more steps at a learning rate of 0.0005 through the OFDMA passband "
         f"clipped at {_images.CLIPPING_RATIO} times the mean amplitude",
         _CIFAR,
     ),
     "cifar10-fading": Recipe(
         _images.train_fading,
-        "JSCC alone, at bandwidth ratio 1/8 in Rayleigh fading, with a decoder that is not told "
-        "the gains: the inner layers of cifar10-awgn, and fit_images for 5000 steps of 32 images",
+        "JSCC alone, at bandwidth ratio 1/8 in Rayleigh fading: the first 20,000 steps of "
+        "cifar10-awgn, 5000 steps of 32 images in fading, and 2500 steps of 96 with spreading",
         _CIFAR,
     ),
     "cifar10-cddm": Recipe(
         _images.train_cddm,
-        "cifar10-fading, and fit_stages: 4000 steps of the equalizer, and 2500 of the decoder, "
-        "which is now told the gains",
+        "cifar10-fading, and fit_stages: 4000 steps of the equalizer, and 300 of the decoder",
         _CIFAR,
     ),
     "cifar10-informed": Recipe(
         _images.train_informed,
-        "The fair baseline of cifar10-cddm: cifar10-fading, and the same 2500 steps of a decoder "
-        "that is told the gains, with no equalizer",
+        "The fair baseline of cifar10-cddm: cifar10-fading, and the same 300 steps of the decoder, "
+        "with no equalizer",
         _CIFAR,
     ),
 }
@@ -135,4 +145,6 @@ def train_model(name: str, folder: Path, data: Path | None = None, **changes: An
         "trained_with": f"Sionna {sionna.__version__}, Keras {keras.__version__}",
     }
     write_json(paths[1], card)
+    for phase in folder.glob(f"{name}.checkpoint.*.keras"):
+        phase.unlink()
     return paths

@@ -1,55 +1,93 @@
-"""How the shipped image links are trained."""
+"""How the shipped links for thumbnails are trained."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import keras
+
 from sionna_diffusion.hardware import RayleighFading
 from sionna_diffusion.jscc import ImageLink, read_images
+from sionna_diffusion.receivers import CDDMEqualizer
 from sionna_diffusion.waveform import Clipper, PassbandChannel, PassbandModulator
 
 CLIPPING_RATIO = 2.2
-_DECODER_STEPS = 2500
-_HALF_PRECISION = {"batch_size": 48, "mixed_precision": True}
+FADING_SHARE = 0.25
+_DECODER_STEPS = 300
+#: New blocks start with their weights scaled by this, which leaves the link as good as it was.
+_FAINT = 0.3
+
+
+def take_what_fits(link: ImageLink, start: ImageLink) -> ImageLink:
+    """``link``, with the inner layers of a link of another bandwidth ratio."""
+    for weight, value in zip(link.trainable_weights, start.trainable_weights, strict=True):
+        if weight.shape == value.shape:
+            weight.assign(value.numpy())
+    return link
 
 
 def _fitted(link: ImageLink, checkpoint: Path, data: Path, options: dict[str, Any]) -> ImageLink:
     fit = link.fit_images if link.equalizer is None else link.fit_stages
-    fit(read_images(data, "train"), (0, 20), typical_snr_db=10, checkpoint=checkpoint, **options)
+    usual: dict[str, Any] = {"typical_snr_db": 10, "batch_size": 96, "checkpoint": checkpoint}
+    fit(read_images(data, "train"), (0, 20), **usual | options)
     return link
 
 
+def _kept(checkpoint: Path, phase: str, train: Callable[[], ImageLink]) -> ImageLink:
+    """An early phase's result, which a resumed run reads instead of training it again."""
+    path = checkpoint.with_suffix(f".{phase}.keras")
+    if not path.exists():
+        train().save(path)
+    return keras.saving.load_model(path)
+
+
+def _small_link(checkpoint: Path, data: Path, changes: dict[str, Any]) -> ImageLink:
+    """The default network from scratch, over AWGN. All links for thumbnails start from it."""
+    options = {"batch_size": 48, "mixed_precision": True, "num_steps": 20_000} | changes
+    return _kept(checkpoint, "small", lambda: _fitted(ImageLink(1 / 12), checkpoint, data, options))
+
+
 def train_awgn(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
-    """From scratch."""
-    options = _HALF_PRECISION | {"num_steps": 20_000}
-    return _fitted(ImageLink(1 / 12), checkpoint, data, options | changes)
+    """The small link, made twice as deep."""
+    small, link = _small_link(checkpoint, data, changes), ImageLink(1 / 12, num_blocks=8)
+    for deep, shallow in ((link.encoder, small.encoder), (link.decoder, small.decoder)):
+        *inner, kernel, bias = shallow.get_weights()
+        added = [_FAINT * weight for weight in deep.get_weights()[len(inner) : -2]]
+        deep.set_weights([*inner, *added, kernel, bias])
+    return _fitted(link, checkpoint, data, {"num_steps": 6500, "learning_rate": 2e-3} | changes)
 
 
 def train_clipped(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
     """From the shipped link, through the clipped passband."""
     channel = PassbandChannel(PassbandModulator("ofdma"), Clipper(CLIPPING_RATIO))
     link = ImageLink.from_pretrained("cifar10-awgn", channel=channel)
-    options = _HALF_PRECISION | {"num_steps": 2000, "learning_rate": 5e-4}
-    return _fitted(link, checkpoint, data, options | changes)
+    return _fitted(link, checkpoint, data, {"num_steps": 700, "learning_rate": 5e-4} | changes)
 
 
 def train_fading(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
-    """The first stage of CDDM's training, from those weights of the shipped link that fit."""
-    link = ImageLink(1 / 8, RayleighFading(), use_gains=False)
-    start = ImageLink.from_pretrained("cifar10-awgn")
-    for weight, value in zip(link.trainable_weights, start.trainable_weights, strict=True):
-        if weight.shape == value.shape:
-            weight.assign(value.numpy())
-    return _fitted(link, checkpoint, data, {"num_steps": 5000, "learning_rate": 1.5e-3} | changes)
+    """The first stage of CDDM's training: the small link in fading, and then with spreading."""
+
+    def unspread() -> ImageLink:
+        link = ImageLink(1 / 8, RayleighFading(), use_gains=False)
+        take_what_fits(link, _small_link(checkpoint, data, changes))
+        options = {"num_steps": 5000, "batch_size": 32, "learning_rate": 1.5e-3}
+        return _fitted(link, checkpoint, data, options | changes)
+
+    link = _kept(checkpoint, "unspread", unspread)._copy(spread=True)
+    return _fitted(link, checkpoint, data, {"num_steps": 2500, "learning_rate": 1.5e-3} | changes)
 
 
 def train_cddm(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
     """The second and third stage, from the shipped first."""
-    link = ImageLink.from_pretrained("cifar10-fading", use_gains=True).with_equalizer()
-    return _fitted(link, checkpoint, data, {"num_steps": (0, 4000, _DECODER_STEPS)} | changes)
+    link = ImageLink.from_pretrained("cifar10-fading", use_gains=True)
+    block = link.encoder.symbols_per_tile, link.encoder.latent_shape
+    link = link.with_equalizer(CDDMEqualizer(*block, network={"num_channels": 64}))
+    options = {"num_steps": (0, 4000, _DECODER_STEPS), "learning_rate": 8e-4}
+    return _fitted(link, checkpoint, data, options | {"fading_share": FADING_SHARE} | changes)
 
 
 def train_informed(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
     """The third stage alone, with no equalizer: the baseline with the same extra training."""
     link = ImageLink.from_pretrained("cifar10-fading", use_gains=True)
-    options = {"num_steps": _DECODER_STEPS, "learning_rate": 3e-3 / 4, "train_encoder": False}
+    options = {"num_steps": _DECODER_STEPS, "learning_rate": 8e-4 / 4, "train_encoder": False}
     return _fitted(link, checkpoint, data, options | changes)

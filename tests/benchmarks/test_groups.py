@@ -30,6 +30,7 @@ BOUNDS = {
 
 
 @pytest.mark.slow
+@pytest.mark.portable
 @pytest.mark.parametrize("group", GROUPS)
 def test_a_tiny_run_gives_a_sound_table(group):
     table = measure([group], tiny=True)

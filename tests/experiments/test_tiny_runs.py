@@ -120,6 +120,19 @@ def check_near_field(near_field_usual, **others):
         assert (errors["DiffusionRefiner"] < errors["polar SOMP"]).all()
 
 
+def check_near_field_arrays(near_field_far, near_field_arrays):
+    check_near_field(near_field_far, others=near_field_arrays)
+    errors = near_field_far.set_index("curve")["nmse_db"]
+    assert errors["L-DAMP"] < errors["LS"] - 3
+
+
+def check_near_field_training(near_field_losses, near_field_costs):
+    last = near_field_losses.query("step == 2 and setting == 'learning_rate'")["loss"]
+    assert 0 < last.iloc[0] < last.iloc[1]  # The same batches, and a fifty times higher rate.
+    per_weight = near_field_costs.eval("multiplications / weights")
+    assert per_weight.between(8 * 8, 64 * 64).all()  # The pixels of the last level and the first.
+
+
 def check_near_field_steps(near_field_steps):
     errors = near_field_steps.set_index("curve")["nmse_db"]
     assert -19 < errors["polar SOMP"] < -13
@@ -147,7 +160,7 @@ def check_near_field_link(near_field_link):
     assert 0 < errors.drop("polar SOMP").max() < errors["polar SOMP"]
 
 
-def check_papr(papr_ccdf, papr_percentiles, papr_ber, papr_spectra, papr_images):
+def check_papr(papr_ccdf, papr_percentiles, papr_ber, papr_spectra, papr_images, papr_image_ccdf):
     assert papr_ccdf.groupby("curve")["ccdf"].is_monotonic_decreasing.all()
     peaks = papr_percentiles.set_index("signal")["passband_db"]
     assert peaks["16-QAM IFDMA"] < peaks["16-QAM LFDMA"] < peaks["16-QAM OFDMA"]
@@ -155,12 +168,20 @@ def check_papr(papr_ccdf, papr_percentiles, papr_ber, papr_spectra, papr_images)
     np.testing.assert_allclose(errors["unclipped"], errors["theory, unclipped"], rtol=0.1)
     assert (errors["clipped at 1"] > errors["unclipped"]).all()
     leakage = papr_spectra.set_index("signal")["aclr_db"].abs()
-    assert leakage["clipped at 2"] < leakage["and filtered"]
-    plain, clipped = (
-        papr_images.query(f"curve == '{c}'").iloc[0] for c in ("precoding", "clipping")
-    )
-    assert clipped["papr_db"] < plain["papr_db"] - 6
-    assert clipped["psnr_db"] < plain["psnr_db"]
+    assert leakage["clipped at 2"] < leakage["clipped at 2, then filtered"]
+    check_papr_photos(papr_images)
+    highest = papr_image_ccdf.query("ccdf > 0").groupby("curve")["papr_db"].max()
+    assert highest["IFDMA"] < highest["OFDMA"]
+
+
+def check_papr_photos(papr_photos):
+    plain, clipped = papr_photos.itertuples()
+    assert clipped.papr_db < plain.papr_db - 6
+    assert 20 < clipped.psnr_db < plain.psnr_db
+
+
+def check_papr_retraining(papr_retrained):
+    check_papr_photos(papr_retrained)
 
 
 def check_images(images, images_passband):
@@ -190,9 +211,47 @@ def check_cddm(cddm_latents, cddm_samplers, cddm_images):
     assert 20 < quality["JSCC alone"] < quality["CDDM"] < 45
 
 
+def check_cddm_photos(cddm_photo_latents, cddm_photo_images):
+    gains = wide(cddm_photo_latents, "gain_db", "channel")
+    assert (gains["CDDM"] > gains["Wiener"]).all()
+    quality = cddm_photo_images.set_index("curve")["psnr_db"]
+    assert 15 < quality["JSCC alone"] < quality["CDDM"] < 35
+
+
+def check_cddm_theory(cddm_entropy, cddm_operations):
+    assert cddm_entropy["mean"].abs().max() < 0.1
+    # A posterior mean's power and its error add up to the noise's.
+    np.testing.assert_allclose(cddm_entropy.eval("power + error"), 1, atol=0.15)
+    # Each of the 4096 positions uses most of the ends' 0.7 million weights once.
+    assert cddm_operations["jscc_gmacs"].item() == pytest.approx(4096 * 0.7e-3, rel=0.15)
+
+
+def check_cddm_settings(cddm_schedules, cddm_caps, cddm_losses):
+    at_20_db = cddm_schedules["psnr_db"].item()
+    assert 10 < cddm_caps["psnr_db"].item() < at_20_db < 40
+    assert np.ptp(cddm_losses["psnr_db"]) < 0.5
+
+
+def check_cddm_denoisers(cddm_denoisers):
+    assert cddm_denoisers["psnr_db"].min() > 15
+    assert np.ptp(cddm_denoisers["psnr_db"]) < 0.5  # They have hardly trained.
+
+
+def check_cddm_ratios(cddm_ratios, cddm_one_snr):
+    assert 10 < cddm_ratios["psnr_db"].max() < cddm_one_snr["psnr_db"].min() < 40
+
+
 def check_architectures(architectures):
     assert architectures["psnr_db"].between(3, 20).all()  # They have hardly trained.
     assert architectures["weights"].is_unique
+
+
+def marks_of(name):
+    """Each folder's first experiment is checked on both Sionnas."""
+    first = next(
+        n for n, run in EXPERIMENTS.items() if run.__module__ == EXPERIMENTS[name].__module__
+    )
+    return () if name == first else pytest.mark.portable
 
 
 def tables_of(name, folder, *flags):
@@ -200,7 +259,7 @@ def tables_of(name, folder, *flags):
     return {file.stem: pd.read_csv(file) for file in folder.glob("*.csv")}
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks_of(name)) for name in EXPERIMENTS])
 def test_a_tiny_run_writes_its_files_and_passes_its_check(name, tmp_path):
     if name == "near-field-traced" and not os.environ.get("DRJIT_LIBLLVM_PATH"):
         pytest.skip("Sionna RT aborts with an LLVM before 19; name one in DRJIT_LIBLLVM_PATH.")

@@ -23,6 +23,8 @@ TINY = {
     "near-field-256": {"num_steps": 1, "num_examples": 2, "batch_size": 1},
     "photo-awgn": IMAGES,
     "photo-clipped": IMAGES,
+    "photo-fading": IMAGES,
+    "photo-cddm": IMAGES | {"num_steps": (0, 1, 0)},
     "cifar10-awgn": IMAGES,
     "cifar10-clipped": IMAGES,
     "cifar10-fading": IMAGES,
@@ -32,6 +34,7 @@ TINY = {
 
 
 @pytest.mark.slow
+@pytest.mark.portable
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_tiny_run_gives_the_shipped_card_and_shapes(name, tmp_path):
     data, shipped = None, sd.model_cards()[name]

@@ -1,5 +1,8 @@
-"""Gains and quality on each channel, the published sampler, and learning curves."""
+"""Gains and quality on each channel, the published system's settings, and learning curves."""
 
+from collections.abc import Mapping
+
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -7,15 +10,31 @@ from sionna_diffusion.evaluation import plot_curves
 from sionna_diffusion.experiments.common import panels, with_legend
 
 
-def by_channel(table: pd.DataFrame, labels: dict[str, str], title: str) -> Figure:
+def by_channel(
+    table: pd.DataFrame, labels: dict[str, str], title: str, x: str = "snr_db"
+) -> Figure:
     """A row for each of the columns that ``labels`` names, and a panel for each channel."""
     channels = table["channel"].unique()
-    figure, axes = panels(len(labels), len(channels), (2.9, 3.0), sharey="row")
+    size = (2.9 if len(channels) > 2 else 4.6), 3.0
+    figure, axes = panels(len(labels), len(channels), size, sharey="row")
+    titles = {channel: channel for channel in channels}
+    if "psnr_db" in table:
+        counts = table.groupby("channel")["num_images"].max()
+        titles = {channel: f"{channel}\nImages: {counts[channel]}" for channel in channels}
+        # All links see the same images, so the spread between images says nothing of their order.
+        table = table[["channel", "curve", x, *labels]]
     for row, (value, label) in zip(axes, labels.items(), strict=True):
         for ax, channel in zip(row, channels, strict=True):
-            plot_curves(table[table["channel"] == channel], value, "curve", ax=ax)
-            ax.set(title=channel, ylabel=label if ax is row[0] else "")
-    return with_legend(figure, title, 5)
+            plot_curves(table[table["channel"] == channel], value, "curve", x=x, ax=ax)
+            ax.set(
+                title=titles[channel] if row[0] is axes[0, 0] else "",
+                ylabel=label if ax is row[0] else "",
+            )
+            if x == "ratio":
+                ratios = table[x].unique()
+                ax.set_xticks(ratios, [f"{128 * ratio:.0f}/128" for ratio in ratios])
+                ax.set_xlabel("Bandwidth ratio")
+    return with_legend(figure, title, 3)
 
 
 def samplers(by_snr: pd.DataFrame, by_cap: pd.DataFrame, num_tiles: int) -> Figure:
@@ -25,6 +44,40 @@ def samplers(by_snr: pd.DataFrame, by_cap: pd.DataFrame, num_tiles: int) -> Figu
     plot_curves(by_cap, "gain_db", "channel", x="max_step", ax=axes[0, 1])
     axes[0, 0].set(ylabel="MSE gain (dB)", title=f"{num_tiles} tiles")
     axes[0, 1].set(ylabel="", xlabel="Cap on the steps", title="The published sampler at 5 dB")
+    return figure
+
+
+def theory(table: pd.DataFrame, schedules: Mapping[str, np.ndarray]) -> Figure:
+    """The entropy condition and the drop that it promises, and the schedules."""
+    figure, ((condition, drop, right),) = panels(1, 3, (4.0, 3.6))
+    condition.plot(table["step"], table["power"], label="Power of the predicted noise")
+    condition.plot(table["step"], table["mean"], label="Mean of the predicted noise")
+    condition.plot(table["step"], table["threshold"], "k--", label="Power that Theorem 1 asks for")
+    condition.set(title="The entropy condition", xlabel="Step", ylabel="Relative to the true noise")
+    condition.legend(fontsize=8)
+    drop.plot(table["step"], table["entropy_drop"])
+    drop.set(title="The least drop in entropy", xlabel="Step", ylabel="Nat for each real value")
+    for name, levels in schedules.items():
+        right.plot(1 + np.arange(len(levels)), 1 / (1 + levels**2), label=name)
+    right.set(title="The schedules", xlabel="Step", ylabel="Share of the signal's power")
+    right.legend(fontsize=8)
+    return figure
+
+
+def settings(tables: Mapping[str, pd.DataFrame], title: str) -> Figure:
+    """The published system's PSNR under each schedule, cap and loss."""
+    figure, (axes,) = panels(1, 3, (4.0, 3.6))
+    views = {
+        "schedules": ("snr_db", "Schedules, over AWGN"),
+        "caps": ("max_step", "The cap, over AWGN at 5 dB"),
+        "losses": ("snr_db", "Losses, in Rayleigh fading"),
+    }
+    for ax, (name, (x, heading)) in zip(axes, views.items(), strict=True):
+        plot_curves(tables[name][["curve", x, "psnr_db"]], "psnr_db", "curve", x=x, ax=ax)
+        ax.set(title=heading, ylabel="Mean PSNR (dB)")
+        ax.legend(fontsize=8)
+    axes[1].set_xlabel("Cap on the steps")
+    figure.suptitle(title)
     return figure
 
 

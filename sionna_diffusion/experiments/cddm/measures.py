@@ -1,20 +1,19 @@
 """How well each receiver recovers the symbols of an image link, and how fast a network learns."""
 
-import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import keras
 import numpy as np
 import pandas as pd
 
 import sionna_diffusion as sd
-from sionna_diffusion.evaluation import mse, sweep
+from sionna_diffusion.evaluation import count_multiplications, mse, sweep
 from sionna_diffusion.experiments import common
-from sionna_diffusion.experiments.common import Size, Tensor, as_tensor, images
+from sionna_diffusion.experiments.common import Size, StepLog, Tensor, as_tensor, images
 from sionna_diffusion.experiments.common.images import Images
 
-from .methods import NETWORKS
+from .methods import NETWORKS, Stages
 from .system import make_channel
 
 BASELINE = "MMSE equalizer (on AWGN, y)"
@@ -48,31 +47,20 @@ def gain_table(
     return table.assign(gain_db=10 * np.log10(baseline / table["mse"]))
 
 
-class _Clock(keras.callbacks.Callback):
-    """Times the steps after the first, which compiles, and ends the run after ``limit``."""
-
-    def __init__(self, limit: int) -> None:
-        super().__init__()
-        self._limit, self._times, self._losses = limit, list[float](), list[float]()
-        self._total = 0.0
-
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        self._times.append(time.perf_counter())
-        # Keras reports the mean of the epoch so far.
-        total = (batch + 1) * float(logs["loss"])
-        self._losses.append(total - (self._total if batch else 0))
-        self._total = total
-        self.model.stop_training |= len(self._times) >= self._limit
-
-    @property
-    def step_seconds(self) -> float:
-        return float(np.median(np.diff(self._times)))
-
-    def learning_curve(self) -> pd.DataFrame:
-        """The PSNR of the training tiles, averaged over a tenth of the run, against the time."""
-        losses = pd.Series(self._losses).rolling(max(len(self._losses) // 10, 1), 1).mean()
-        seconds = self.step_seconds * (1 + losses.index)
-        return pd.DataFrame({"seconds": seconds, "psnr_db": -10 / np.log(10) * losses})
+def operations(ratios: Sequence[float]) -> pd.DataFrame:
+    """Billions of multiplications for a picture of 256 by 256, in one call of each part."""
+    rows = []
+    for ratio in ratios:
+        link = Stages.untrained_link(ratio, paper_size=False).with_equalizer()
+        parts = {
+            "equalizer_gmacs": (link.equalizer, np.ones(link.encoder.symbols_per_tile)),
+            "jscc_gmacs": (link.with_equalizer(None), np.ones((32, 32, 3))),
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* is untrained")
+            counts = {name: count_multiplications(*part, 0.1) for name, part in parts.items()}
+        rows.append({"ratio": ratio} | {name: 64 * n / 1e9 for name, n in counts.items()})
+    return pd.DataFrame(rows)
 
 
 def timed_training(
@@ -83,8 +71,8 @@ def timed_training(
     seconds, trial_steps = size.pick(tiny=(0, 2), quick=(25, 4), full=(120, 1000))
     batch_size = 2 if size is Size.TINY else 16
 
-    def train(num_steps: int, limit: int) -> tuple[sd.ImageLink, _Clock]:
-        link, clock = sd.ImageLink(1 / 8, sd.RayleighFading(), **NETWORKS[name]), _Clock(limit)
+    def train(num_steps: int, limit: int) -> tuple[sd.ImageLink, StepLog]:
+        link, clock = sd.ImageLink(1 / 8, sd.RayleighFading(), **NETWORKS[name]), StepLog(limit)
         link.fit_images(training, 10, num_steps=num_steps, batch_size=batch_size, callbacks=[clock])
         return link, clock
 
@@ -93,4 +81,9 @@ def timed_training(
     facts = {"weights": link.count_params(), "steps": num_steps}
     table = images.quality_table({name: link}, tiles, 10)
     table = table.assign(**facts, seconds=num_steps * clock.step_seconds)
-    return table, clock.learning_curve().assign(curve=name)
+    curve = clock.curve()
+    learned = {
+        "seconds": clock.step_seconds * curve["step"],
+        "psnr_db": -10 / np.log(10) * curve["loss"],
+    }
+    return table, pd.DataFrame(learned).assign(curve=name)

@@ -1,52 +1,149 @@
-"""The shipped links of the paper's three stages, the DnCNN, and the networks of the two ends."""
+"""The shipped links, their rivals, and the paper's three stages of training on photographs."""
 
 from typing import Any
 
+import keras
 import numpy as np
 
 import sionna_diffusion as sd
 from sionna_diffusion.baselines import DnCNN
-from sionna_diffusion.experiments.common import Size, as_array, draw_seed
+from sionna_diffusion.experiments.common import Size, Tensor, as_array, draw_seed
 from sionna_diffusion.experiments.common.images import Images
 
-from .system import FADING, make_channel
+from .system import PHOTO_RATIO, make_channel
 
-OURS, DIGITAL = "CDDM", "JPEG 2000 + LDPC"
-_SHIPPED = {
-    OURS: "cifar10-cddm",
-    "JSCC, same training and gains": "cifar10-informed",
-    "JSCC alone": "cifar10-fading",
-}
+OURS, ALONE, DIGITAL = "CDDM", "JSCC alone", "JPEG 2000 + LDPC"
+INFORMED, PUBLISHED = "JSCC, same training and gains", "CDDM, as published"
+LINEAR = "Full-covariance LMMSE"
+THUMBNAILS = {OURS: "cifar10-cddm", INFORMED: "cifar10-informed", ALONE: "cifar10-fading"}
+PHOTOS = {OURS: "photo-cddm", ALONE: "photo-fading"}
 #: Options of `ImageLink`.
 NETWORKS: dict[str, dict[str, Any]] = {
     "CNN": {},
     "Swin, narrow": {"architecture": "swin", "num_channels": (32, 64), "num_blocks": (2, 2)},
     "Swin, the paper's": sd.jscc.swin_configuration("cifar10"),
 }
+_LARGE_UNET = {"num_channels": 128, "multipliers": (1, 2, 4), "num_blocks": 2, "num_groups": 32}
 
 
-def shipped_links() -> dict[str, Any]:
-    """The link with CDDM, and its two baselines without."""
-    return {curve: sd.ImageLink.from_pretrained(name) for curve, name in _SHIPPED.items()}
+def shipped_links(names: dict[str, str]) -> dict[str, Any]:
+    """`THUMBNAILS` or `PHOTOS`: a link with CDDM, and its baselines without."""
+    return {curve: sd.ImageLink.from_pretrained(name) for curve, name in names.items()}
+
+
+class LinearDenoiser(keras.Layer):
+    """An equalizer's LMMSE estimate alone: the strongest denoiser that has no network."""
+
+    def __init__(self, equalizer: sd.CDDMEqualizer) -> None:
+        super().__init__()
+        self.equalizer = equalizer
+
+    def call(self, y: Tensor, no: Tensor) -> Tensor:
+        return self.equalizer.linear_estimate(y, no)
+
+
+def draw_symbols(link: sd.ImageLink, training: Images, count: int) -> np.ndarray:
+    """Of ``count`` random tiles."""
+    side, rng = link.encoder.tile_size, np.random.default_rng(draw_seed())
+    crops, size = sd.jscc.Crops(training, side), min(count, 2**17 // side**2)
+    with sd.evaluation.no_gradients():
+        batches = [as_array(link.encoder(crops.draw(rng, size))) for _ in range(0, count, size)]
+    return np.concatenate(batches)
 
 
 def trained_dncnn(link: sd.ImageLink, training: Images, size: Size) -> tuple[str, DnCNN]:
     """The DnCNN on the symbols of ``link``, and its label. In full, it has CDDM's training."""
-    count, num_steps = size.pick(tiny=(32, 1), quick=(1024, 100), full=(2**16, 4000))
-    crops, rng = sd.jscc.Crops(training, 32), np.random.default_rng(draw_seed())
-    tiles = (crops.draw(rng, min(count, 128)) for _ in range(0, count, 128))
-    with sd.evaluation.no_gradients():
-        symbols = np.concatenate([as_array(link.encoder(batch)) for batch in tiles])
-    dncnn = DnCNN(symbols.shape[-1], link.encoder.latent_shape)
-    dncnn.fit_source(symbols, num_steps=num_steps)
+    count, num_steps, batch = size.pick(
+        tiny=(32, 1, 2), quick=(1024, 100, 32), full=(2**16, 4000, 96)
+    )
+    dncnn = DnCNN(link.encoder.symbols_per_tile, link.encoder.latent_shape)
+    dncnn.fit_source(draw_symbols(link, training, count), num_steps=num_steps, batch_size=batch)
     return f"DnCNN, {num_steps} steps", dncnn
 
 
-def link_behind(dncnn: DnCNN, training: Images, size: Size) -> sd.ImageLink:
-    """The third stage with ``dncnn`` as the denoiser: the decoder learns as it did behind CDDM."""
-    channel = dncnn.after(make_channel(FADING))
-    link = sd.ImageLink.from_pretrained("cifar10-fading", use_gains=True, channel=channel)
-    options: dict[str, Any] = {"typical_snr_db": 10, "learning_rate": 3e-3 / 4}
-    options["num_steps"] = 1 if size is Size.TINY else 2500
-    link.fit_images(training, (0, 20), train_encoder=False, **options)
-    return link
+class Stages:
+    """Trains the published system, which does not spread its symbols, one stage at a time."""
+
+    def __init__(self, training: Images, size: Size, paper_size: bool) -> None:
+        self._training, self._paper_size = training, paper_size
+        sizes = size.pick(
+            tiny=(32, 2, (1, 1, 1)),
+            quick=(2048, 16, (20, 10, 10)),
+            full=(2**14, 32, (1500, 600, 300)),
+        )
+        if paper_size and size is Size.FULL:
+            sizes = 4096, 16, (200_000, 100_000, 20_000)
+        self._num_blocks, self._batch_size, self._num_steps = sizes
+
+    def ends(self, ratio: float = PHOTO_RATIO, snr_db: Any = None) -> sd.ImageLink:
+        """The first stage. At the usual ratio and SNRs, the shipped link has had it."""
+        shipped = sd.ImageLink.from_pretrained(PHOTOS[ALONE], spread=False, use_gains=False)
+        if snr_db is None and not self._paper_size:
+            return shipped
+        link = self.untrained_link(ratio, self._paper_size)
+        if not self._paper_size:
+            for ours, theirs in zip(link.trainable_weights, shipped.trainable_weights, strict=True):
+                if ours.shape == theirs.shape:
+                    ours.assign(theirs.numpy())
+        self._fit(link, snr_db or (5, 20), self._num_steps[0], 1e-3, train_encoder=True)
+        return link
+
+    @staticmethod
+    def untrained_link(ratio: float, paper_size: bool) -> sd.ImageLink:
+        """With our CNN, or with the paper's Swin Transformer."""
+        options = sd.jscc.swin_configuration("div2k") if paper_size else {}
+        return sd.ImageLink(ratio, sd.RayleighFading(), use_gains=False, **options)
+
+    def equalizer(self, link: sd.ImageLink, schedule: Any = None, loss: str = "noise") -> Any:
+        """The second stage, on the published loss (25), or with "coloured" on (22)."""
+        # The paper caps the steps at the one that matches 10 dB.
+        cap = sd.CDDMEqualizer(1, schedule=schedule, max_step=None).matched_step(0.1)
+        equalizer = sd.CDDMEqualizer(
+            *self._block(link),
+            sampler="ddim",
+            max_step=int(cap),
+            schedule=schedule,
+            network=_LARGE_UNET if self._paper_size else {"num_channels": 32},
+        )
+        self._fit_source(equalizer, link, objective="published", weighting=loss)
+        return equalizer
+
+    def rival(self, kind: type[DnCNN], link: sd.ImageLink) -> DnCNN:
+        """The second stage, with another denoiser in CDDM's place."""
+        rival = kind(*self._block(link))
+        self._fit_source(rival, link)
+        return rival
+
+    def decoder(
+        self, link: sd.ImageLink, channel: str, denoiser: Any = None, snr_db: Any = (5, 20)
+    ) -> sd.ImageLink:
+        """The third stage: a copy whose decoder has learned behind ``denoiser``, or behind none."""
+        transmit = make_channel(channel)
+        if isinstance(denoiser, DnCNN):
+            transmit, denoiser = denoiser.after(transmit), None
+        link = link.with_channel(transmit).with_equalizer(_in_long_steps(denoiser))
+        self._fit(link, snr_db, self._num_steps[2], 3e-4, train_encoder=False)
+        return link.with_equalizer(denoiser)
+
+    def _fit(self, link: Any, snr_db: Any, num_steps: int, rate: float, **options: Any) -> None:
+        options |= {"num_steps": num_steps, "batch_size": self._batch_size, "learning_rate": rate}
+        link.fit_images(self._training, snr_db, loss="mse", **options)
+
+    def _fit_source(self, denoiser: Any, link: sd.ImageLink, **options: Any) -> None:
+        options |= {"num_steps": self._num_steps[1], "batch_size": self._batch_size}
+        denoiser.fit_source(draw_symbols(link, self._training, self._num_blocks), **options)
+
+    @staticmethod
+    def _block(link: sd.ImageLink) -> tuple[int, tuple[int, int]]:
+        return link.encoder.symbols_per_tile, link.encoder.latent_shape
+
+
+def _in_long_steps(equalizer: Any) -> Any:
+    """The published sampler on every tenth step, since a decoder needs thousands of its outputs."""
+    if equalizer is None or equalizer.sampler != "ddim":
+        return equalizer
+    options = equalizer.get_config()
+    options |= {"schedule": options["schedule"][2::10], "max_step": options["max_step"] // 10 + 1}
+    quick = sd.CDDMEqualizer.from_config(options)
+    quick.set_weights(equalizer.get_weights())
+    return quick

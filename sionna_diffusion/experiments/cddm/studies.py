@@ -1,5 +1,7 @@
 """The experiments."""
 
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,14 @@ from matplotlib.figure import Figure
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Report, Size, as_text, images, side_by_side
+from sionna_diffusion.experiments.common.images import Images
 
 from . import figures, measures, methods
 from .measures import BASELINE
-from .methods import DIGITAL, OURS
-from .system import AWGN, CHANNELS, FADING, OFDM, make_channel
+from .methods import ALONE, DIGITAL, LINEAR, OURS, PUBLISHED, Stages
+from .system import AWGN, CHANNELS, FADING, OFDM, PHOTO_RATIO, PHOTO_RATIOS, make_channel
+
+_OF_IMAGES = {"psnr_db": "Mean PSNR (dB)", "ms_ssim": "MS-SSIM"}
 
 
 def _samplers(equalizer: Any, latents: np.ndarray, size: Size) -> tuple[pd.DataFrame, Figure]:
@@ -31,53 +36,209 @@ def _samplers(equalizer: Any, latents: np.ndarray, size: Size) -> tuple[pd.DataF
     return pd.concat([by_snr, by_cap], ignore_index=True), figure
 
 
-def cddm(size: Size, data: Path | None = None) -> Report:
-    """The CDDM equalizer on an image link's symbols, and the images that it gives (--data)."""
-    training, test = images.training_and_test_images(data)
-    tiles = images.spread_out(images.tiles_of(test), size.pick(tiny=2, quick=48, full=500))
-    snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[5, 10, 15, 20])
-    shipped, full = methods.shipped_links(), size is Size.FULL
-    equalizer, latents = shipped[OURS].equalizer, images.packets_of(shipped[OURS], tiles)
-    name, dncnn = methods.trained_dncnn(shipped[OURS], training, size)
-    receivers = {OURS: equalizer, "Full-covariance LMMSE": equalizer.linear_estimate}
-    receivers |= {name: dncnn, "Wiener": sd.baselines.wiener}
-    gains = measures.gain_table(receivers, latents, CHANNELS, snrs)
-    samplers, sampler_figure = _samplers(equalizer, latents[: 16 if full else 4], size)
+def _quality(links: Mapping[str, Any], channel: str, test: Images, snr_db: Any) -> pd.DataFrame:
+    return images.quality_table(links, test, snr_db).assign(channel=channel)
 
-    # A fair picture needs the decoder's retraining too, for which a quick run has no time.
-    behind_dncnn = None if size is Size.QUICK else methods.link_behind(dncnn, training, size)
-    tables = []
-    for label in (FADING, OFDM) if size is Size.TINY else (*CHANNELS, OFDM):
-        channel = make_channel(label)
-        curves = {curve: link.with_channel(channel) for curve, link in shipped.items()}
-        if behind_dncnn is not None:
-            curves[name] = behind_dncnn.with_channel(dncnn.after(channel))
-        tables.append(images.quality_table(curves, tiles, snrs).assign(channel=label))
-    for label in (AWGN, FADING) if full else (FADING,):
-        digital = {DIGITAL: sd.baselines.DigitalImageLink("jpeg2000", 1 / 8, make_channel(label))}
-        table = images.quality_table(digital, tiles[:100], snrs if full else 10)
-        tables.append(table.assign(channel=label))
-    quality = pd.concat(tables, ignore_index=True)
 
+def _through(channel: str, shipped: Mapping[str, sd.ImageLink]) -> dict[str, Any]:
+    """The shipped links on a channel, and CDDM's link with the linear denoiser in its place."""
+    links = {curve: link.with_channel(make_channel(channel)) for curve, link in shipped.items()}
+    linear = methods.LinearDenoiser(shipped[OURS].equalizer)
+    return links | {LINEAR: links[OURS].with_equalizer(linear)}
+
+
+def _gains(equalizer: Any, latents: np.ndarray, snrs: list[int], **rivals: Any) -> pd.DataFrame:
+    receivers = {OURS: equalizer, LINEAR: equalizer.linear_estimate, **rivals}
+    return measures.gain_table(receivers | {"Wiener": sd.baselines.wiener}, latents, CHANNELS, snrs)
+
+
+def _report(name: str, gains: pd.DataFrame, quality: pd.DataFrame, title: str) -> Report:
+    """Of a shipped family of links."""
     index, is_baseline = ["channel", "snr_db"], gains["curve"] == BASELINE
     summary = [
-        f"MSE gain in dB over the MMSE equalizer (on AWGN, over y), on {len(tiles)} tiles:",
+        "MSE gain in dB over the MMSE equalizer (on AWGN, over y), with no spreading:",
         side_by_side(gains[~is_baseline], index, "curve", "gain_db", "{:.2f}"),
-        "\nMean PSNR in dB (the digital link on at most 100 tiles):",
+        "\nMean PSNR in dB:",
         side_by_side(quality, index, "curve", "psnr_db", "{:.2f}"),
     ]
-    ours_first = pd.concat([gains[~is_baseline], gains[is_baseline]])
-    of_symbols = {"gain_db": "MSE gain (dB)"}
-    of_images = {"psnr_db": "Mean PSNR (dB)", "ms_ssim": "MS-SSIM"}
-    title = "Ratio 1/8, Rayleigh fading, 10 dB"
+    ours_first, of_symbols = pd.concat([gains[~is_baseline], gains[is_baseline]]), "MSE gain (dB)"
     drawn = {
-        "cddm_latents": figures.by_channel(ours_first, of_symbols, "Recovering the symbols"),
-        "cddm_images": figures.by_channel(quality, of_images, "Bandwidth ratio 1/8"),
-        "cddm_samplers": sampler_figure,
-        "cddm_pictures": images.pictures(shipped | digital, tiles, title),
+        f"{name}_latents": figures.by_channel(ours_first, {"gain_db": of_symbols}, title),
+        f"{name}_images": figures.by_channel(quality, _OF_IMAGES, title),
     }
-    results = {"cddm_latents": gains, "cddm_samplers": samplers, "cddm_images": quality}
-    return Report("\n".join(summary), results, drawn)
+    return Report("\n".join(summary), {f"{name}_latents": gains, f"{name}_images": quality}, drawn)
+
+
+def cddm(size: Size, data: Path | None = None) -> Report:
+    """The CDDM equalizer on thumbnails (--data): their symbols, and the images that arrive."""
+    training, test = images.training_and_test_images(data)
+    many = images.spread_out(images.tiles_of(test), size.pick(tiny=2, quick=32, full=2000))
+    tiles, full = images.spread_out(many, 250), size is Size.FULL
+    snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[5, 10, 15, 20])
+    shipped = methods.shipped_links(methods.THUMBNAILS)
+    equalizer, latents = shipped[OURS].equalizer, images.packets_of(shipped[OURS], tiles)
+    name, dncnn = methods.trained_dncnn(shipped[OURS], training, size)
+    gains = _gains(equalizer, latents, snrs, **{name: dncnn})
+    samplers, sampler_figure = _samplers(equalizer, latents[: 16 if full else 4], size)
+
+    tables, without = [], shipped[OURS].with_equalizer(None)
+    for label in (*CHANNELS[1:], OFDM) if full else (FADING, OFDM):
+        links = _through(label, shipped)
+        links[name] = without.with_channel(dncnn.after(make_channel(label)))
+        tables.append(_quality(links, label, many if label == FADING else tiles, snrs))
+    digital = {DIGITAL: sd.baselines.DigitalImageLink("jpeg2000", 1 / 8, make_channel(FADING))}
+    tables.append(_quality(digital, FADING, images.spread_out(many, 100), snrs if full else 10))
+
+    title = "Thumbnails at bandwidth ratio 1/8"
+    report = _report("cddm", gains, pd.concat(tables, ignore_index=True), title)
+    report.tables["cddm_samplers"], report.figures["cddm_samplers"] = samplers, sampler_figure
+    title = "Ratio 1/8, Rayleigh fading, 10 dB"
+    report.figures["cddm_pictures"] = images.pictures(shipped | digital, tiles, title)
+    return report
+
+
+def photos(size: Size, data: Path | None = None) -> Report:
+    """The CDDM equalizer on photographs (--data), beside the adaptive link and digital codecs."""
+    test, shipped = images.photographs(data, size), methods.shipped_links(methods.PHOTOS)
+    snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[5, 10, 20])
+    tiles = images.spread_out(images.tiles_of(test), 500)
+    gains = _gains(shipped[OURS].equalizer, images.packets_of(shipped[OURS], tiles), snrs)
+
+    fading: dict[str, Any] = {"bandwidth_ratio": PHOTO_RATIO, "channel": sd.RayleighFading()}
+    others = {
+        "photo-awgn": sd.ImageLink.from_pretrained("photo-awgn", **fading),
+        DIGITAL: sd.baselines.DigitalImageLink("jpeg2000", **fading),
+    }
+    links = _through(FADING, shipped) | ({} if size is Size.TINY else others)
+    tables = [_quality(links, FADING, test, snrs)]
+    for label in () if size is Size.TINY else CHANNELS[2:]:
+        links = {curve: link.with_channel(make_channel(label)) for curve, link in shipped.items()}
+        tables.append(_quality(links, label, images.spread_out(test, 6), snrs))
+
+    title = "Photographs at bandwidth ratio 3/128"
+    report = _report("cddm_photo", gains, pd.concat(tables, ignore_index=True), title)
+    shown = shipped if size is Size.TINY else shipped | others
+    title = "Ratio 3/128, Rayleigh fading, 10 dB: a detail, and the PSNR of the whole picture"
+    report.figures["cddm_photo_pictures"] = images.pictures(shown, test, title, crop=128)
+    return report
+
+
+def theory(size: Size, data: Path | None = None) -> Report:
+    """The CDDM paper's entropy condition on photographs (--data), its schedules, and the cost."""
+    link = sd.ImageLink.from_pretrained(methods.PHOTOS[OURS])
+    count = size.pick(tiny=16, quick=128, full=1024)
+    tiles = images.spread_out(images.tiles_of(images.evaluation_images(data)), count)
+    steps = [5, 93] if size is Size.TINY else [2, 3, 5, 8, 12, *range(20, 301, 20)]
+    table = link.equalizer.entropy_condition(images.packets_of(link, tiles), steps)
+    costs = measures.operations(PHOTO_RATIOS[2:3] if size is Size.TINY else PHOTO_RATIOS)
+    summary = [
+        as_text(table, "{:.4f}"),
+        "\nBillions of multiplications for a picture of 256 by 256:",
+        as_text(costs, "{:.3f}"),
+    ]
+    drawn = {"cddm_theory": figures.theory(table, sd.diffusion.cddm_schedules())}
+    return Report("\n".join(summary), {"cddm_entropy": table, "cddm_operations": costs}, drawn)
+
+
+def _published(size: Size, data: Path | None, paper_size: bool) -> tuple[Stages, Images, str]:
+    """How the published system is trained, the details that it is tested on, and a title."""
+    training, test = images.training_and_test_images(data)
+    count, side = size.pick(tiny=(1, 32), quick=(1, 64), full=(8, 128))
+    crops = [
+        images.busiest_crop(x, 256 if paper_size else side) for x in images.spread_out(test, count)
+    ]
+    networks = "the paper's networks" if paper_size else "smaller networks than the paper's"
+    return Stages(training, size, paper_size), crops, f"Details of photographs, with {networks}"
+
+
+def settings(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
+    """The published CDDM on photographs (--data), under each schedule, step cap and loss."""
+    stages, test, title = _published(size, data, paper_size)
+    snrs = size.pick(tiny=[20], quick=[10, 20], full=[5, 10, 15, 20])
+    ends, schedules = stages.ends(), sd.diffusion.cddm_schedules()
+    names = list(schedules)[:: size.pick(tiny=7, quick=3, full=1)]
+    equalizers = {name: stages.equalizer(ends, schedules[name]) for name in names}
+    usual = equalizers["linear"]
+    awgn, fading = (stages.decoder(ends, channel, usual) for channel in (AWGN, FADING))
+    caps = size.pick(tiny=[3], quick=[27, 93, 162], full=[27, 52, 93, 117, 131, 162])
+    capped = {str(cap): awgn.with_equalizer(usual.with_sampler("ddim", cap)) for cap in caps}
+    by_cap = _quality(capped, AWGN, test, 5)
+    losses = {
+        "Reweighted, equation (25)": fading,
+        "Equation (22)": fading.with_equalizer(stages.equalizer(ends, loss="coloured")),
+    }
+    scheduled = {name: awgn.with_equalizer(equalizer) for name, equalizer in equalizers.items()}
+    tables = {
+        "schedules": _quality(scheduled, AWGN, test, snrs),
+        "caps": by_cap.assign(max_step=by_cap["curve"].astype(int), curve=PUBLISHED),
+        "losses": _quality(losses, FADING, test, snrs),
+    }
+    summary = [
+        f"Mean PSNR in dB for the {name}:\n"
+        + side_by_side(
+            table, "curve", "max_step" if name == "caps" else "snr_db", "psnr_db", "{:.2f}"
+        )
+        for name, table in tables.items()
+    ]
+    drawn = {"cddm_settings": figures.settings(tables, title)}
+    return Report("\n\n".join(summary), {f"cddm_{n}": t for n, t in tables.items()}, drawn)
+
+
+def denoisers(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
+    """The published CDDM, a DnCNN and a GAN on photographs (--data), all trained alike."""
+    stages, test, title = _published(size, data, paper_size)
+    snrs, ends = size.pick(tiny=[20], quick=[5, 10, 20], full=[5, 10, 15, 20]), stages.ends()
+    equalizer = stages.equalizer(ends)
+    compared = {
+        PUBLISHED: equalizer,
+        "CDDM, one call": equalizer.with_sampler("mean"),
+        "DnCNN": stages.rival(sd.baselines.DnCNN, ends),
+        "GAN": stages.rival(sd.baselines.GANDenoiser, ends),
+        ALONE: None,
+    }
+    tables = []
+    for channel in (AWGN, FADING) if size is Size.FULL else (AWGN,):
+        links: dict[str, Any] = {n: stages.decoder(ends, channel, d) for n, d in compared.items()}
+        if size is not Size.TINY:
+            fading = sd.RayleighFading() if channel == FADING else None
+            links[DIGITAL] = sd.baselines.DigitalImageLink("jpeg2000", PHOTO_RATIO, fading)
+        tables.append(_quality(links, channel, test, snrs))
+    table = pd.concat(tables, ignore_index=True)
+    summary = side_by_side(table, ["channel", "snr_db"], "curve", "psnr_db", "{:.2f}")
+    drawn = {"cddm_denoisers": figures.by_channel(table, _OF_IMAGES, title)}
+    return Report(f"Mean PSNR in dB:\n{summary}", {"cddm_denoisers": table}, drawn)
+
+
+def ratios(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
+    """CDDM on photographs (--data) at other bandwidth ratios, and when trained at 20 dB alone."""
+    stages, test, title = _published(size, data, paper_size)
+    channels = (AWGN, FADING) if size is Size.FULL else (FADING,)
+
+    def measured(ratio: float, trained_db: int, snr_db: Any) -> pd.DataFrame:
+        ends, tables = stages.ends(ratio, trained_db), []
+        equalizer = stages.equalizer(ends)
+        for channel in channels:
+            compared = {PUBLISHED: equalizer, ALONE: None}
+            links = {n: stages.decoder(ends, channel, d, trained_db) for n, d in compared.items()}
+            with warnings.catch_warnings():  # Leaving the trained SNR is the point here.
+                warnings.filterwarnings("ignore", ".* outside its trained range")
+                tables.append(_quality(links, channel, test, snr_db))
+        return pd.concat(tables).assign(ratio=ratio)
+
+    chosen = PHOTO_RATIOS[size.pick(tiny=3, quick=2, full=0) :]
+    by_ratio = pd.concat([measured(ratio, 10, 10) for ratio in chosen], ignore_index=True)
+    by_snr = measured(PHOTO_RATIO, 20, size.pick(tiny=[20], quick=[5, 20], full=[5, 10, 15, 20]))
+    summary = [
+        "Mean PSNR in dB, trained and tested at 10 dB:",
+        side_by_side(by_ratio, ["channel", "ratio"], "curve", "psnr_db", "{:.2f}"),
+        "\nAt ratio 3/128, trained at 20 dB alone:",
+        side_by_side(by_snr, ["channel", "snr_db"], "curve", "psnr_db", "{:.2f}"),
+    ]
+    drawn = {
+        "cddm_ratios": figures.by_channel(by_ratio, _OF_IMAGES, f"{title}; 10 dB", "ratio"),
+        "cddm_one_snr": figures.by_channel(by_snr, _OF_IMAGES, f"{title}; trained at 20 dB"),
+    }
+    return Report("\n".join(summary), {"cddm_ratios": by_ratio, "cddm_one_snr": by_snr}, drawn)
 
 
 def architectures(size: Size, data: Path | None = None) -> Report:
@@ -93,4 +254,12 @@ def architectures(size: Size, data: Path | None = None) -> Report:
     return Report(summary, {"architectures": table}, drawn)
 
 
-EXPERIMENTS = {"cddm": cddm, "architectures": architectures}
+EXPERIMENTS = {
+    "cddm": cddm,
+    "cddm-photos": photos,
+    "cddm-theory": theory,
+    "cddm-settings": settings,
+    "cddm-denoisers": denoisers,
+    "cddm-ratios": ratios,
+    "architectures": architectures,
+}

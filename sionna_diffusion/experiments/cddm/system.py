@@ -16,6 +16,8 @@ from sionna_diffusion.experiments.common import Tensor
 AWGN, FADING = "AWGN", "Rayleigh"
 _ERROR_STDS = {FADING: 0.0, f"{FADING}, error 0.05": 0.05, f"{FADING}, error 0.1": 0.1}
 CHANNELS = (AWGN, *_ERROR_STDS)
+#: The paper's bandwidth ratios for photographs, and the usual one.
+PHOTO_RATIOS, PHOTO_RATIO = (1 / 128, 2 / 128, 3 / 128, 4 / 128), 3 / 128
 OFDM = "OFDM, TDL-A, LS estimate"
 
 
