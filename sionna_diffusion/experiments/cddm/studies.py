@@ -109,8 +109,9 @@ def photos(size: Size, data: Path | None = None) -> Report:
         "photo-awgn": sd.ImageLink.from_pretrained("photo-awgn", **fading),
         DIGITAL: sd.baselines.DigitalImageLink("jpeg2000", **fading),
     }
-    links = _through(FADING, shipped) | ({} if size is Size.TINY else others)
-    tables = [_quality(links, FADING, test, snrs)]
+    tables = [_quality(_through(FADING, shipped), FADING, test, snrs)]
+    if size is not Size.TINY:  # The digital link takes minutes at each SNR.
+        tables.append(_quality(others, FADING, test, 10))
     for label in () if size is Size.TINY else CHANNELS[2:]:
         links = {curve: link.with_channel(make_channel(label)) for curve, link in shipped.items()}
         tables.append(_quality(links, label, images.spread_out(test, 6), snrs))
