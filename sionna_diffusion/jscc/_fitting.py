@@ -125,7 +125,8 @@ def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -
             pairs = ops.stop_gradient(link.encoder._encode(tiles))
         received = _received(link, link._transmitted(_packets(pairs, tiles)), no)
         estimate = to_pairs(link._call_equalizer(link._despread(received, None), True))
-        return ops.mean(ops.square(ops.cast(estimate[:, 0], "float32") - pairs))
+        estimate = ops.reshape(ops.cast(estimate, "float32"), ops.shape(pairs))
+        return ops.mean(ops.square(estimate - pairs))
 
     return train(link.equalizer, loss, objective.draw_batch, task=objective.task, **options)
 

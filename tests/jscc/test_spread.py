@@ -138,3 +138,12 @@ def test_a_list_of_byte_images_is_their_stack():
 def test_an_adaptive_link_refuses_it():
     with pytest.raises(ValueError, match="always spreads"):
         sd.ImageLink(architecture="adaptive", num_channels=4, num_blocks=0, spread=True)
+
+
+def test_an_equalizer_of_your_own_learns_on_pictures_of_many_tiles():
+    equalizer, sizes = Gain(), {"architecture": "adaptive", "num_channels": 2, "num_blocks": 0}
+    link = sd.ImageLink(1 / 48, equalizer=equalizer, **sizes)
+    link.fit_stages(
+        sd.jscc.sample_images("test"), num_steps=(0, 3, 0), batch_size=72, verbose=False
+    )
+    assert float(equalizer.gain.numpy()) > 1  # It shrank twice as much as it should.
