@@ -37,7 +37,8 @@ class DnCNN:
     def __init__(self, num_symbols: int, shape: tuple[int, int]) -> None:
         self._num_symbols = check_integer("num_symbols", num_symbols)
         self._shape, self._owner = check_integers("shape", shape, count=2), keras.Layer()
-        self._make_networks(Weights(self._owner))
+        depth = -(-self._num_symbols // math.prod(self._shape))
+        self._make_networks(Weights(self._owner), depth)
         self._owner.built = True
 
     def fit_source(
@@ -76,8 +77,7 @@ class DnCNN:
         features = to_planes(ops.concatenate([x, error_feature(error)], -1), *self._shape)
         return x - ops.sqrt(error) * from_planes(self._network(features), z.shape[1])
 
-    def _make_networks(self, weights: Weights) -> None:
-        depth = -(-self._num_symbols // math.prod(self._shape))
+    def _make_networks(self, weights: Weights, depth: int) -> None:
         self._network = Convolutions(weights, [3 * depth, *[64] * 8, 2 * depth])
 
     def _validation(self, data: BlockData) -> Any:

@@ -1,7 +1,5 @@
 """The CDDM paper's second baseline denoiser, which is trained against a discriminator."""
 
-import math
-
 from keras import ops
 
 from sionna_diffusion.baselines._convolutions import Convolutions
@@ -35,9 +33,8 @@ class GANDenoiser(DnCNN):
         self._adversarial_weight = check_number("adversarial_weight", adversarial_weight, 0)
         super().__init__(num_symbols, shape)
 
-    def _make_networks(self, weights: Weights) -> None:
-        super()._make_networks(weights)
-        depth = -(-self._num_symbols // math.prod(self._shape))
+    def _make_networks(self, weights: Weights, depth: int) -> None:
+        super()._make_networks(weights, depth)
         self._discriminator = Convolutions(weights, [2 * depth, 32, 32, 32, 1])
 
     def _validation(self, data: BlockData) -> None:

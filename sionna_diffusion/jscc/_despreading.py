@@ -44,8 +44,9 @@ def despread(
     """
     error = ops.clip(error, 1e-6, 1 - 1e-6)
     y, no = spreading.observe(packets, error, 1)
-    for _ in range(_NUM_ROUNDS if denoise else 0):
-        assert denoise is not None
+    if denoise is None:
+        return {"y": y.joined(), "no": no + 0 * error}
+    for _ in range(_NUM_ROUNDS):
         change = Split.of(denoise(y.joined(), no + 0 * error)) - y
         # A posterior mean's change and its error add up to the noise, so the one tells the other.
         removed = ops.mean(change.abs2(), (1, 2), keepdims=True) / no
