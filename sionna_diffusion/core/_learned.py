@@ -35,7 +35,7 @@ class LearnedBlock(Block):
 
     @classmethod
     def from_pretrained(cls, name: str, **options: Any) -> Self:
-        """The shipped model ``name``; ``options`` override its constructor's arguments."""
+        """Loads the shipped model ``name``; ``options`` override its constructor's arguments."""
         with building(settings.check_device(options.get("device"))):
             saved = keras.saving.load_model(pretrained_path(cls.__name__, name))
         return saved._copy(**{"precision": None, "name": None} | options)

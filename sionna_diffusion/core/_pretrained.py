@@ -10,7 +10,10 @@ DIRECTORY = Path(__file__).parent / "weights"
 
 
 def model_cards() -> dict[str, dict[str, Any]]:
-    """The card of each shipped model by name: its class, recipe, seed, data and trained range.
+    """Returns a dict that describes each shipped model, by the model's name.
+
+    A model's card gives its class, its training recipe, seed and data, and the SNR range that it
+    was trained on.
 
     Examples
     --------

@@ -18,7 +18,10 @@ from sionna_diffusion.diffusion._schedules import check_schedule
 def entropy_condition(
     denoiser: Denoiser, x0: Any, schedule: Any, steps: Any, tau: float | None = None
 ) -> pd.DataFrame:
-    """Whether a DDIM step is sure to lower the entropy of a noisy sample given the clean one.
+    """Tests whether a DDIM step with this denoiser is sure to lower a noisy sample's entropy.
+
+    This is Theorem 1 of "CDDM: Channel Denoising Diffusion Models for Wireless Semantic
+    Communications". The entropy is that of the noisy sample given the clean one.
 
     Parameters
     ----------
@@ -33,7 +36,7 @@ def entropy_condition(
     -------
     table : DataFrame with a row for each step
         The predicted noise's ``mean``, which the theorem takes to be 0, its ``power`` and its
-        ``error``; the ``threshold`` of (35) that the power must reach, and whether that
+        ``error``; the ``threshold`` of equation (35) that the power must reach, and whether that
         ``holds``; and the guaranteed ``entropy_drop`` in nat for each real value.
     """
     levels, clean = check_schedule(schedule), to_tensor("x0", check_data("x0", x0), "single")

@@ -23,7 +23,7 @@ def mean_of_points(x: Tensor, sigma: Tensor, points: Tensor, log_prior: Tensor) 
 
 @isolated
 def exact_denoiser(points: Any, probabilities: Any = None) -> Denoiser:
-    """The posterior mean for a source that takes one of a finite set of values.
+    """Returns the optimal denoiser, the posterior mean, for a source with finitely many values.
 
     Parameters
     ----------

@@ -39,14 +39,14 @@ def fit_denoiser(
     Parameters
     ----------
     denoiser : Keras layer ``(x [n, ...], sigma [n, 1, ...], conditioning) -> x0 [n, ...]``
-        It may leave out its last inputs.
+        Its ``call`` may leave out ``conditioning``, or both ``sigma`` and ``conditioning``.
     samples : [count, ...], real
         The clean examples. Stack the real and imaginary parts of complex ones along a last axis.
     objective : `Objective`
     conditioning : [count, ...], real, optional
         What the denoiser is told about each example.
     num_steps, batch_size, learning_rate, options
-        See `train`, which has the same result.
+        See `train`. The training history is returned as there.
 
     Examples
     --------

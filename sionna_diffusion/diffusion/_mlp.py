@@ -22,13 +22,13 @@ _NUM_KNOTS = 16
 
 @register
 class MLPDenoiser(LearnedBlock):
-    """A denoiser for short vectors: softplus layers, each multiplied by a time embedding.
+    """Denoises short vectors with softplus layers, each scaled by an embedding of the noise level.
 
     This is the network of "Denoising Diffusion Probabilistic Models for Hardware-Impaired
-    Communication Systems", with three changes. Its table of embeddings is interpolated, so any
-    noise level has one. It predicts the error of the linear estimate rather than the noise, so
-    it stays accurate at low SNR. It also sees sines and cosines of its input, with which it
-    resolves dense constellations.
+    Communication Systems", with three changes. Its table of embeddings is interpolated, so it takes
+    any noise level. It predicts the error of the linear estimate rather than the noise, so it stays
+    accurate at low SNR. It also sees sines and cosines of its input, with which it resolves dense
+    constellations.
 
     Parameters
     ----------
@@ -138,9 +138,9 @@ class MLPDenoiser(LearnedBlock):
     ) -> History:
         """Trains from scratch on clean real ``samples`` ``[..., num_features]``.
 
-        ``snr_db`` is the range of the samples' mean square over ``sigma^2``. The other arguments
-        and the result are those of `DiffusionReceiver.fit_source`. For another objective, use
-        `fit_denoiser`.
+        ``snr_db`` is the range of SNRs to learn, where the SNR is the samples' mean square divided
+        by ``sigma^2``. The other arguments and the result are those of
+        `DiffusionReceiver.fit_source`. For another objective, use `fit_denoiser`.
         """
         check_training(num_steps, learning_rate, options)
         data = check_data("samples", samples)

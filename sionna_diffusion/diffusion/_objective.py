@@ -19,20 +19,26 @@ MAX_VARIANCE = 1e4
 
 
 def log_uniform_levels(low: float, high: float) -> Levels:
-    """Noise levels from ``low`` to ``high``, evenly spread in dB, for an `Objective`."""
+    """Returns a function that draws noise levels from ``low`` to ``high``, uniformly in dB.
+
+    Pass it as the ``levels`` of an `Objective`. A noise level is a standard deviation.
+    """
     bounds = math.log(check_positive("low", low)), math.log(check_number("high", high, low))
     return lambda rng, count: np.exp(rng.uniform(*bounds, count))
 
 
 def uniform_steps(schedule: Any) -> Levels:
-    """The noise levels of a schedule, each step as likely as any other, for an `Objective`."""
+    """Returns a function that draws noise levels from a schedule, each step equally often.
+
+    Pass it as the ``levels`` of an `Objective`.
+    """
     levels = check_schedule(schedule)
     return lambda rng, count: levels[rng.integers(len(levels), size=count)]
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """What a denoiser is trained to minimise.
+    """Defines a denoiser's training loss: which noise is added, and how errors are weighted.
 
     Every denoiser returns its estimate of the clean signal. The noise that it predicts is then
     ``(x - estimate) / sigma``, so any denoiser can be trained with any objective.
@@ -43,13 +49,15 @@ class Objective:
         Draws each example's noise level from a NumPy generator; see `log_uniform_levels` and
         `uniform_steps`.
     prediction : "signal" or "noise"
-        Whose squared error is measured. ``Objective(uniform_steps(schedule), "noise")`` is the
-        objective of the diffusion papers, and with fading it is (25) of "CDDM: Channel Denoising
-        Diffusion Models for Wireless Semantic Communications".
+        Whether the loss is the squared error of the estimated signal or of the predicted noise.
+        ``Objective(uniform_steps(schedule), "noise")`` is the objective of the diffusion papers,
+        and with fading it is equation (25) of "CDDM: Channel Denoising Diffusion Models for
+        Wireless Semantic Communications".
     weighting : "uniform", "relative", "coloured", or callable ``(sigma) -> weights``
         ``"relative"`` divides by the error of the best linear shrinkage, so that all noise levels
         count alike. ``"coloured"`` weights each symbol as the MMSE equalizer weights its noise:
-        with ``prediction="noise"`` it is (22) of the CDDM paper. A callable works on NumPy arrays.
+        with ``prediction="noise"`` it is equation (22) of that paper. A callable works on NumPy
+        arrays.
     fading_share : float, optional
         The share of the examples whose noise is that of zero-forcing in Rayleigh fading. Each
         vector along the last axis then has a gain, and so a noise level, of its own.
@@ -87,10 +95,11 @@ class Objective:
     def draw(
         self, rng: np.random.Generator, x0: np.ndarray, variance: float = 1.0
     ) -> tuple[np.ndarray, ...]:
-        """Adds noise to the real examples ``x0`` ``[count, ...]``, of this ``variance``.
+        """Adds noise to the real examples ``x0`` ``[count, ...]``, to make a training batch.
 
-        Returns ``x0``, the noisy ``x``, its noise level ``sigma``, and the ``weights`` for `loss`,
-        all as float32 arrays of the same rank.
+        ``variance`` is that of the clean examples, which the weightings need. Returns ``x0``, the
+        noisy ``x``, its noise level ``sigma``, and the ``weights`` for `loss`, all as float32
+        arrays of the same rank.
         """
         x0 = np.asarray(x0, np.result_type(x0, np.float32))
         level = self._draw_levels(rng, len(x0)).reshape(-1, *[1] * (x0.ndim - 1))
@@ -113,7 +122,7 @@ class Objective:
         return tuple(array.astype(np.float32) for array in (x0, x, sigma, weights))
 
     def loss(self, x0_hat: Tensor, x0: Tensor, weights: Tensor) -> Tensor:
-        """The loss of a denoiser's estimate, for the ``x0`` and ``weights`` of `draw`."""
+        """Returns the loss of a denoiser's estimate, given ``x0`` and ``weights`` from `draw`."""
         errors = ops.multiply(weights, ops.square(ops.subtract(x0_hat, x0)))
         if self.logarithmic:
             errors = ops.log(ops.mean(errors, tuple(range(1, len(errors.shape)))) + 1e-9)

@@ -39,7 +39,7 @@ def _walk(step: Callable[[Tensor, Tensor, Tensor], Tensor], x: Tensor, sigmas: T
 def posterior_mean(
     denoiser: Denoiser, x: Tensor, sigmas: Tensor, conditioning: Any = None
 ) -> Tensor:
-    """The estimate of least squared error: one denoiser call at the first level.
+    """Returns the estimate of least squared error, from one denoiser call at ``sigmas[0]``.
 
     Parameters
     ----------
@@ -54,9 +54,10 @@ def posterior_mean(
 
 @isolated
 def ddim(denoiser: Denoiser, x: Tensor, sigmas: Tensor, conditioning: Any = None) -> Tensor:
-    """The deterministic sampler, which carries noisy samples onto the source's distribution.
+    """Removes the noise step by step with the deterministic DDIM sampler.
 
-    The arguments are those of `posterior_mean`.
+    It turns noisy samples into samples of the source's distribution, and adds no fresh noise. The
+    arguments are those of `posterior_mean`.
     """
 
     def step(x: Tensor, sigma: Tensor, next_sigma: Tensor) -> Tensor:
@@ -74,11 +75,14 @@ def ddpm(
     conditioning: Any = None,
     variance: str = "posterior",
 ) -> Tensor:
-    """The ancestral sampler, which draws from the posterior: twice the mean's squared error.
+    """Draws a sample from the posterior with the DDPM sampler, which adds noise at each step.
 
-    The first arguments are those of `posterior_mean`. ``variance`` sets the fresh noise of a
-    step: ``"posterior"`` is (10), and ``"forward"`` is beta, as in Algorithm 2. They agree for
-    small steps; with few steps ``"forward"`` adds too much.
+    A sample has twice the squared error of the posterior mean.
+
+    The first arguments are those of `posterior_mean`. ``variance`` sets the fresh noise of a step:
+    ``"posterior"`` is equation (10) of "Denoising Diffusion Probabilistic Models for
+    Hardware-Impaired Communication Systems", and ``"forward"`` is the forward step's variance beta,
+    as in its Algorithm 2. They agree for small steps; with few steps ``"forward"`` adds too much.
 
     Examples
     --------
@@ -123,7 +127,7 @@ def check_sampler(sampler: str, num_steps: int | None) -> tuple[str, int | None]
 def trajectory(
     sampler: Sampler, denoiser: Denoiser, x: Tensor, sigmas: Tensor, conditioning: Any = None
 ) -> Tensor:
-    """Every state that ``sampler`` passes through, along a new first axis, from ``x`` on.
+    """Runs ``sampler`` from ``x``, and returns all of its states along a new first axis.
 
     `posterior_mean` has two states, and the other samplers one for each level.
     """

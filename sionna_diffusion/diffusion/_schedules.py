@@ -35,7 +35,9 @@ def _from_curve(curve: np.ndarray) -> np.ndarray:
 def linear_schedule(
     num_steps: int = 1000, beta_start: float = 1e-4, beta_end: float = 0.02
 ) -> np.ndarray:
-    """Noise levels ``[num_steps]`` for a step variance beta that grows linearly.
+    """Returns the noise levels ``[num_steps]`` of a diffusion whose beta grows linearly.
+
+    Beta is the variance of the noise that one step adds.
 
     Examples
     --------
@@ -49,9 +51,10 @@ def linear_schedule(
 def sigmoid_schedule(
     num_steps: int = 100, beta_start: float = 1e-5, beta_end: float = 1e-2
 ) -> np.ndarray:
-    """Noise levels ``[num_steps]`` for a step variance beta that follows a sigmoid on [-6, 6].
+    """Returns the noise levels ``[num_steps]`` of a diffusion whose beta follows a sigmoid.
 
-    The defaults are those of "Denoising Diffusion Probabilistic Models for Hardware-Impaired
+    Beta is the variance of the noise that one step adds, and the sigmoid is taken on [-6, 6]. The
+    defaults are those of "Denoising Diffusion Probabilistic Models for Hardware-Impaired
     Communication Systems".
     """
     ramp = expit(np.linspace(-6, 6, check_integer("num_steps", num_steps)))
@@ -61,10 +64,11 @@ def sigmoid_schedule(
 def cosine_schedule(
     num_steps: int = 1000, start: float = 0.0, end: float = 1.0, tau: float = 1.0
 ) -> np.ndarray:
-    """Noise levels ``[num_steps]`` for an alpha_bar that falls like a cosine.
+    """Returns the noise levels ``[num_steps]`` of a diffusion whose signal fades like a cosine.
 
-    alpha_bar follows ``cos(pi/2 * u)^(2*tau)`` for ``u`` from ``start`` to ``end``, rescaled to
-    fall from 1 to 0. Each beta is at most 0.999, which keeps the last level finite.
+    The share of the signal's power that is left, alpha_bar, follows ``cos(pi/2 * u)^(2*tau)`` for
+    ``u`` from ``start`` to ``end``, rescaled to fall from 1 to 0. The variance beta that a step
+    adds is at most 0.999, which keeps the last level finite.
     """
     start = check_number("start", start, 0, 0.999)
     end = check_number("end", end, start + 0.001, 1)
@@ -73,9 +77,12 @@ def cosine_schedule(
 
 
 def cddm_schedules(num_steps: int = 1000) -> dict[str, np.ndarray]:
-    """The seven schedules of the CDDM paper, named by their kind, start, end and tau.
+    """Returns the seven noise schedules that the CDDM paper compares, as a dict.
 
-    Its sigmoids (45) shape alpha_bar, unlike `sigmoid_schedule`. It settles on the linear one.
+    The paper is "CDDM: Channel Denoising Diffusion Models for Wireless Semantic Communications",
+    and it settles on the linear one. A name gives the schedule's kind, start, end and tau. Its
+    sigmoids, equation (45), shape the remaining signal power alpha_bar, whereas `sigmoid_schedule`
+    shapes beta.
 
     Examples
     --------
@@ -104,7 +111,7 @@ def check_schedule(schedule: Any) -> np.ndarray:
 
 @isolated
 def noise_levels(schedule: Any, num_steps: int | None = None, start: Tensor = None) -> Tensor:
-    """The descending noise levels of a sampling run; the last is 0.
+    """Returns the descending noise levels that a sampler steps through; the last is 0.
 
     Parameters
     ----------

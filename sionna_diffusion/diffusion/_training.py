@@ -120,9 +120,10 @@ def train(
     callbacks: Sequence[keras.callbacks.Callback] = (),
     verbose: bool = True,
 ) -> History:
-    """Minimises ``loss(*draw_batch(rng))`` over a layer's weights, and keeps their average.
+    """Trains a layer by minimising ``loss(*draw_batch(rng))``.
 
-    Every ``fit_`` method trains with this. The learning rate warms up and then decays as a cosine.
+    The layer ends up with the moving average of its weights. The ``fit_`` methods train their
+    networks with this function. The learning rate warms up and then decays as a cosine.
 
     Parameters
     ----------
@@ -134,7 +135,7 @@ def train(
     task : dict, optional
         Settings, in JSON's types, that a resumed run must share with the first.
     optimizer : "adam" or "muon"
-        Muon's steps cost more, and take a wide network further.
+        A step of Muon costs more than one of Adam, but improves a wide network more.
     validation : tuple of arrays, optional
         A batch. The weights that do best on it are kept, in the place of the average.
     checkpoint : path of a file, optional

@@ -59,11 +59,11 @@ class _Stage:
 
 @register
 class UNet(Block):
-    """A convolutional network of images of any size, conditioned on a noise level.
+    """A convolutional U-Net that takes images of any size, together with their noise level.
 
     The defaults are the network of "Near-Field Channel Estimation for XL-MIMO: A Deep Generative
-    Model Guided by Side Information", whose equations are cited. The time is the logarithm of
-    the noise level, so any level has an embedding.
+    Model Guided by Side Information", whose equations are cited. Its time embedding is computed
+    from the logarithm of the noise level, so it takes any level.
 
     Parameters
     ----------
@@ -81,7 +81,7 @@ class UNet(Block):
     kernel_size, strides : (int, int)
         The odd size of the convolutions, and by how much each level divides height and width.
     num_groups : int
-        Of the group normalisation; 0 leaves it out.
+        Number of groups in the group normalisation; 0 leaves it out.
     dropout : float
         Applied only with ``training=True``.
 

@@ -45,10 +45,10 @@ class _Source:
 
 
 def capacity(snr_db: Any, noise: str = "gaussian") -> Any:
-    """The capacity of a channel with additive noise, in bit a symbol: ``log2(1 + SNR)``.
+    """Returns the capacity of a channel with additive noise, ``log2(1 + SNR)`` bit a symbol.
 
-    Laplacian noise has less entropy than Gaussian, and carries more. For it the result is the
-    upper bound ``log2(1 + SNR) + log2(pi / e)``, which is tight at high SNR.
+    Laplacian noise has less entropy than Gaussian noise, so its channel carries more. For it the
+    result is the upper bound ``log2(1 + SNR) + log2(pi / e)``, which is tight at high SNR.
 
     Examples
     --------
@@ -63,7 +63,11 @@ def capacity(snr_db: Any, noise: str = "gaussian") -> Any:
 def exact_mutual_information(
     constellation: Any, snr_db: Any, probabilities: Any = None, noise: str = "gaussian"
 ) -> Any:
-    """The mutual information of a constellation in additive noise, in bit a symbol.
+    """Computes the mutual information of a constellation in additive noise, in bit a symbol.
+
+    ``constellation`` is a Sionna ``Constellation`` or an array of points, and ``probabilities``
+    defaults to its own, or to uniform. ``snr_db`` is Es/N0, and may be an array. ``noise`` is
+    ``"gaussian"`` or ``"laplace"``.
 
     Examples
     --------
@@ -82,7 +86,11 @@ def exact_mutual_information(
 def exact_bit_metric_rate(
     constellation: Any, snr_db: Any, probabilities: Any = None, noise: str = "gaussian"
 ) -> Any:
-    """The bit-metric rate with exact LLRs, in bit a symbol: ``H(X) - sum of H(bit | Y)``, or 0."""
+    """Computes the rate that a binary decoder achieves with exact LLRs, in bit a symbol.
+
+    It is ``H(X) - sum of H(bit | Y)``, or 0 if that is negative. The arguments are those of
+    `exact_mutual_information`.
+    """
     source = _Source(constellation, probabilities)
     labels = bit_labels(source.alphabet.num_bits_per_symbol).T
     subsets = [source.prior * (bits == value) for bits in labels for value in (0, 1)]
@@ -105,7 +113,10 @@ def mmse(
     kappa: float = 0.0,
     targets: Any = None,
 ) -> Any:
-    """The least mean squared error of any estimate of a symbol. It is not in dB, and good to 1e-13.
+    """Computes the least mean squared error that any estimate of a noisy symbol can have.
+
+    The result is linear, not in dB, and accurate to 1e-13. The first four arguments are those of
+    `exact_mutual_information`.
 
     Parameters
     ----------

@@ -43,7 +43,7 @@ def _signals(x: Tensor, x_hat: Tensor) -> tuple[Tensor, Tensor]:
 
 @isolated
 def mse(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
-    """The mean squared error: the mean of ``|x - x_hat|^2``.
+    """Returns the mean squared error, the mean of ``|x - x_hat|^2``.
 
     Examples
     --------
@@ -56,14 +56,17 @@ def mse(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
 
 @isolated
 def nmse(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
-    """The normalised squared error ``||x - x_hat||^2 / ||x||^2``, as a ratio and not in dB."""
+    """Returns the normalised squared error ``||x - x_hat||^2 / ||x||^2``, not in dB."""
     x, x_hat = _signals(x, x_hat)
     return ops.sum(abs2(x - x_hat), axis=axis) / ops.sum(abs2(x), axis=axis)
 
 
 @isolated
 def cosine_similarity(x: Tensor, x_hat: Tensor, axis: Axis = None) -> Tensor:
-    """How well two signals align: ``Re(x^H x_hat) / (||x|| ||x_hat||)``, or 0 if one is zero."""
+    """Measures how well two signals align, as ``Re(x^H x_hat) / (||x|| ||x_hat||)``.
+
+    The result is 0 if either signal is zero.
+    """
     x, x_hat = _signals(x, x_hat)
     inner = sum(a * b for a, b in zip(parts(x), parts(x_hat), strict=True))
     norm, norm_hat = (safe_sqrt(ops.sum(abs2(signal), axis=axis)) for signal in (x, x_hat))
@@ -78,10 +81,11 @@ def bit_metric_rate(
     entropy: float | None = None,
     axis: Axis = None,
 ) -> Tensor:
-    """The rate in bit a symbol that a binary decoder achieves with these LLRs as they are.
+    """Estimates the rate, in bit a symbol, that a binary decoder achieves with these LLRs.
 
-    It is the symbols' ``entropy`` (by default ``num_bits_per_symbol``) less the cross-entropy
-    of a label's bits. Overconfident LLRs lower it, even below 0.
+    It is the symbols' ``entropy`` (by default ``num_bits_per_symbol``) minus the LLRs'
+    cross-entropy, summed over the bits of a symbol. The LLRs are not rescaled, so overconfident
+    ones lower it, even below 0.
 
     Examples
     --------
@@ -101,9 +105,9 @@ def bit_metric_rate(
 def monte_carlo_mutual_information(
     indices: Tensor, logits: Tensor, probabilities: Any = None, axis: Axis = None
 ) -> Tensor:
-    """The mean of ``log2 q(x|y) / p(x)``: the mutual information, if ``q`` is the true posterior.
+    """Estimates the mutual information from samples, as the mean of ``log2 q(x|y) / p(x)``.
 
-    For any other ``q`` it estimates a lower bound.
+    If ``q`` is not the true posterior, it estimates a lower bound.
 
     Parameters
     ----------

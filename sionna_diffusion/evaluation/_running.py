@@ -10,8 +10,9 @@ from sionna_diffusion.core._random import seed_sionna
 
 
 def compile_function(function: Callable[..., Any], graph_mode: str | None) -> Callable[..., Any]:
-    """``function`` compiled as `sweep` compiles a link, for use in several sweeps or in part.
+    """Compiles ``function`` in the way that `sweep` compiles a link.
 
+    Use it to share one compiled link among several sweeps, or to compile only a part of a link.
     ``graph_mode`` is None, ``"graph"`` or ``"xla"``. On PyTorch both mean ``torch.compile``.
     """
     check_choice("graph_mode", graph_mode, (None, "graph", "xla"))
@@ -19,10 +20,11 @@ def compile_function(function: Callable[..., Any], graph_mode: str | None) -> Ca
 
 
 def count_multiplications(function: Callable[..., Any], *inputs: Any) -> int:
-    """The multiplications in the matrix products and convolutions of ``function(*inputs)``.
+    """Counts the multiplications in the matrix products and convolutions of a function.
 
-    Papers call them multiply-accumulate operations (MACs). Give one small example: on TensorFlow,
-    a loop cannot be counted, and layers loop over the chunks of a large batch.
+    The function is called as ``function(*inputs)``. Papers call the counted products
+    multiply-accumulate operations (MACs). Give one small example: on TensorFlow, a loop cannot be
+    counted, and layers loop over the chunks of a large batch.
 
     Examples
     --------
@@ -33,7 +35,10 @@ def count_multiplications(function: Callable[..., Any], *inputs: Any) -> int:
 
 
 def no_gradients() -> AbstractContextManager[Any]:
-    """A context that is ``torch.no_grad()`` on PyTorch, and does nothing on TensorFlow."""
+    """Returns a context manager that is ``torch.no_grad()`` on PyTorch.
+
+    On TensorFlow it does nothing.
+    """
     return backend.no_gradients()
 
 

@@ -104,7 +104,7 @@ class SweepStore:
 
 
 def load_sweep(path: PathLike) -> pd.DataFrame:
-    """The table of all points in a sweep's folder, even while it runs.
+    """Reads the table of all points from a sweep's folder, even while the sweep runs.
 
     A point that has begun has the status ``unfinished``. ``table.attrs`` holds the names of the
     ``"grid"`` and the ``"settings"``.

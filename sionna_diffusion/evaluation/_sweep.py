@@ -53,12 +53,12 @@ def sweep(
     Parameters
     ----------
     make_link : callable
-        Gets the grid's parameters other than the SNR, once for each combination, and returns
-        the link. The link is called with the keywords ``batch_size`` and ``ebno_db`` or
-        ``snr_db``, whichever the grid has. It returns ``(b, b_hat)`` like a ``sim_ber`` model,
-        or a dict of metrics, each a scalar or an array with a row for each example.
-        ``ebno_db`` is a tensor, as in ``sim_ber``; ``snr_db`` is a float unless compiled.
-        If the grid has only the SNR, the link itself will do.
+        Gets the grid's parameters other than the SNR, once for each combination, and returns the
+        link. The link is called with the keywords ``batch_size`` and ``ebno_db`` or ``snr_db``,
+        whichever the grid has. It returns ``(b, b_hat)`` like a ``sim_ber`` model, or a dict of
+        metrics, each a scalar or an array with a row for each example. ``ebno_db`` is a tensor, as
+        in ``sim_ber``; ``snr_db`` is a float unless compiled. If the grid has only the SNR, you may
+        pass the link itself.
     grid : dict of lists of numbers, strings, booleans or None; at most 100,000 points
     batch_size, max_batches : int
     seed : int
@@ -72,7 +72,7 @@ def sweep(
     early_stop : bool
         Skip a curve's higher SNRs after a point with no errors.
     target_bler : float, optional
-        Skip them also after a point whose ``bler_high`` is below this.
+        Also skip a curve's higher SNRs after a point whose ``bler_high`` is below this.
     soft_estimates : bool
         ``b_hat`` holds LLRs.
     graph_mode : None, "graph" or "xla"

@@ -27,12 +27,12 @@ def snr_column(table: pd.DataFrame) -> str:
 
 
 def snr_at_error_rate(table: pd.DataFrame, target: float, rate: str = "bler") -> float:
-    """The SNR in dB at which one curve last falls through ``target``.
+    """Returns the SNR in dB at which an error-rate curve last falls through ``target``.
 
-    The logarithm of the column ``rate`` is interpolated between the two points around the
-    crossing. The result is NaN if there are no such points, or if the second has no errors: it
-    never extrapolates. ``"bler_low"`` and ``"bler_high"`` give a range for the crossing, even
-    next to a point with no errors.
+    ``table`` holds the rows of one curve. The logarithm of the column ``rate`` is interpolated
+    between the two points around the crossing. The result is NaN if there are no such points, or if
+    the second has no errors: it never extrapolates. ``"bler_low"`` and ``"bler_high"`` give a range
+    for the crossing, even next to a point with no errors.
 
     Examples
     --------
@@ -60,9 +60,11 @@ def snr_at_error_rate(table: pd.DataFrame, target: float, rate: str = "bler") ->
 def snr_gain(
     table: pd.DataFrame, baseline: pd.DataFrame, target: float, rate: str = "bler"
 ) -> Gain:
-    """By how many dB the curve ``table`` reaches the error rate ``target`` before ``baseline``.
+    """Returns how many dB less SNR ``table`` needs than ``baseline`` to reach an error rate.
 
-    Its range sets each curve's 95% bound against the other's opposite one, so it is cautious.
+    Each table holds one curve, and ``target`` is the error rate. The result has the gain ``db`` and
+    a range from ``low`` to ``high``. The range compares the upper 95% bound of one curve with the
+    lower bound of the other, so it is cautious.
 
     Examples
     --------

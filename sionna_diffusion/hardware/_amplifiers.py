@@ -31,7 +31,8 @@ class RappAmplifier(Block):
     Parameters
     ----------
     backoff_db : float
-        Saturation power over an input power of 1. Infinity gives a linear amplifier.
+        How far the saturation power lies above an input power of 1, in dB. Infinity gives a linear
+        amplifier.
     smoothness : float
         ``p``; large values approach a hard limiter.
 
@@ -75,7 +76,8 @@ class SalehAmplifier(Block):
     Parameters
     ----------
     backoff_db : float
-        Input power at the peak over an input power of 1. Infinity gives a linear amplifier.
+        How far the input power that gives the peak output lies above a power of 1, in dB. Infinity
+        gives a linear amplifier.
 
     Input
     -----

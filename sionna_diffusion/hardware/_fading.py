@@ -16,9 +16,10 @@ from sionna_diffusion.hardware._noise import add_noise
 
 @register
 class RayleighFading(Block):
-    """An independent CN(0, 1) gain for each symbol, and Gaussian noise.
+    """Multiplies each symbol by an independent CN(0, 1) gain, and adds Gaussian noise.
 
-    It returns what the receivers take, and unlike Sionna's channels it can be saved with a link.
+    It returns the received values, the channel estimate and its error variance, which this
+    library's receivers take. Unlike Sionna's channels, it can be saved with a link.
 
     Parameters
     ----------

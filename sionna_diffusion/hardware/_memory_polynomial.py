@@ -33,14 +33,14 @@ class MemoryPolynomialAmplifier(Block):
     ----------
     coefficients : [order, num_taps], complex
     lookahead : int
-        Taps that come before the current sample's.
+        Number of taps that act on future samples.
     max_amplitude : float, optional
         The input amplitude at which the model saturates. None means ``u = x`` with no limit.
 
     Input
     -----
     x : [..., n], complex
-        At the sample rate, and the power, of the measurements.
+        It must have the sample rate and the power of the measurements that the model was fitted to.
 
     Output
     ------
@@ -93,7 +93,7 @@ class MemoryPolynomialAmplifier(Block):
         normalize: bool = False,
         **kwargs: Any,
     ) -> Self:
-        """Fits the model by regularised least squares.
+        """Fits an amplifier to its measured input and output, by regularised least squares.
 
         Parameters
         ----------

@@ -14,7 +14,7 @@ from sionna_diffusion.core._types import Tensor
 
 @register
 class IQImbalance(Block):
-    """A mismatch between the I and Q branches, shared equally by the two.
+    """Applies a gain and phase mismatch between the I and Q branches, half to each.
 
     ``y = g * Re(x) * exp(-j*phi/2) + j/g * Im(x) * exp(j*phi/2)`` with
     ``g = 10^(amplitude_db/40)``. A circular signal's power grows by ``(g^2 + g^-2)/2``.

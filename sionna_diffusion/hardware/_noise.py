@@ -19,10 +19,11 @@ def add_noise(pairs: Tensor, unit_noise: Tensor, variance: Tensor) -> Tensor:
 
 @register
 class HardwareImpairment(Block):
-    """Models what calibration leaves of the distortion as noise of variance ``kappa * power``.
+    """Models residual hardware distortion as added noise of variance ``kappa * power``.
 
-    This is (16) of "Denoising Diffusion Probabilistic Models for Hardware-Impaired
-    Communication Systems". At a receiver behind a gain ``h``, pass ``power = p * |h|^2``.
+    The residual is what remains after calibration. This is equation (16) of "Denoising Diffusion
+    Probabilistic Models for Hardware-Impaired Communication Systems". At a receiver behind a gain
+    ``h``, pass ``power = p * |h|^2``.
 
     Parameters
     ----------
@@ -58,7 +59,7 @@ class HardwareImpairment(Block):
 
 @register
 class AdditiveNoise(Block):
-    """Noise of complex variance ``no``, called like Sionna's ``AWGN``.
+    """Adds Laplacian, impulsive or Gaussian noise of variance ``no``, like Sionna's ``AWGN``.
 
     Parameters
     ----------

@@ -97,11 +97,11 @@ class _Coder(Block):
 
     @property
     def latent_shape(self) -> tuple[int, int]:
-        """The grid of positions that a tile's symbols fill, one plane after the other."""
+        """The height and width of the planes that a tile's symbols fill, one after the other."""
         return self._side, self._side
 
     def num_symbols(self, height: int, width: int) -> int:
-        """The symbols of one image, whose edges are filled up to whole tiles."""
+        """Counts the symbols of one image, after its edges are padded to whole tiles."""
         most = MAX_SIDE if self.architecture == "adaptive" else math.inf
         sides = check_integer("height", height, 1, most), check_integer("width", width, 1, most)
         return math.prod(count_tiles(*sides, self.tile_size)) * self.symbols_per_tile
@@ -139,8 +139,9 @@ class ImageEncoder(_Coder):
 
     An image is cut into tiles, and is sent as one packet of ``symbols_per_tile`` symbols for each.
     The CNN and the Swin Transformer code each tile alone, in a packet whose mean power is exactly
-    1. The adaptive architecture shares all packets among the tiles, and gives the busy ones more.
-    Its mean power is exactly 1 over the image, and what the decoder must know is in the packets.
+    1. The adaptive architecture shares all packets among the tiles, and gives more symbols to tiles
+    with more detail. Its mean power is exactly 1 over the image, and the side information that the
+    decoder needs travels in the packets.
 
     Parameters
     ----------
@@ -156,8 +157,8 @@ class ImageEncoder(_Coder):
         patch, from 2 by 2; see `swin_configuration`. The adaptive one is for photographs. It is a
         transform code with a U-Net of up to four stages at each end, and works even untrained.
     network : Keras layer ``(tiles [n, size, size, 3]) -> [n, symbols_per_tile, 2]``, optional
-        Your own network, in the place of those three. It takes values from 0 to 1, and returns the
-        real and imaginary parts of symbols, which are then scaled to unit power.
+        Your own network, which replaces the built-in architectures. It takes values from 0 to 1,
+        and returns the real and imaginary parts of symbols, which are then scaled to unit power.
 
     Input
     -----
@@ -218,11 +219,12 @@ class ImageDecoder(_Coder):
     ----------
     bandwidth_ratio, tile_size, num_channels, num_blocks, architecture : as for `ImageEncoder`
     use_gains : bool
-        Tell the network how reliable each symbol is after MMSE equalization. Without, as in the
-        papers, it knows only the mean over the tile, or for "adaptive" over the image.
+        Tell the network how reliable each symbol is after MMSE equalization. If False, as in the
+        papers, it knows only the mean reliability over the tile, or for "adaptive" over the image.
     network : Keras layer ``(x [n, symbols_per_tile, 2], error) -> [n, size, size, 3]``, optional
         Your own network. ``x`` holds the real and imaginary parts of the equalized symbols, and
-        ``error`` ``[n, symbols_per_tile, 1]``, which it may leave out, their error variance.
+        ``error`` ``[n, symbols_per_tile, 1]`` holds their error variance. The network may take
+        ``x`` alone.
 
     Input
     -----

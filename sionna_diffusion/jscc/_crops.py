@@ -19,7 +19,7 @@ class Crops:
     ----------
     images : as for `ImageLink.fit_images`
     size : int
-        The side of a tile. A smaller image is filled up with its edges.
+        The side of a tile. A smaller image is padded by repeating its edges.
     """
 
     def __init__(self, images: Any, size: int) -> None:
@@ -42,7 +42,7 @@ class Crops:
         return len(self._images)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Random tiles ``[count, size, size, 3]``, as float32 from 0 to 1."""
+        """Draws random tiles ``[count, size, size, 3]``, as float32 from 0 to 1."""
         tiles = np.empty((count, self._size, self._size, 3), np.float32)
         for tile, (pick, *shares, flip) in zip(tiles, rng.random((count, 4)), strict=True):
             image = self._images[int(pick * len(self._images))]

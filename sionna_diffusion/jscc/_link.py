@@ -18,21 +18,24 @@ from sionna_diffusion.receivers import CDDMEqualizer
 class ImageLink(ImageChain):
     """Sends images of any size by deep joint source-channel coding.
 
-    The system of "Semantic Communications with Discrete-time Analog Transmission: A PAPR
-    Perspective". Its ends are the attributes ``encoder`` and ``decoder``.
+    A neural encoder maps pixels straight to channel symbols, and a neural decoder maps the noisy
+    symbols back. This is the system of "Semantic Communications with Discrete-time Analog
+    Transmission: A PAPR Perspective". The two networks are the attributes ``encoder`` and
+    ``decoder``.
 
     Parameters
     ----------
     bandwidth_ratio : float
         See `jscc.ImageEncoder`. The attribute of this name is the ratio reached.
     channel : callable ``(x, no)``, optional
-        Takes packets ``[batch, tiles, symbols_per_tile]`` and ``no`` ``[batch, 1, 1]``, and
-        returns what a link of `DiffusionDemapper.fit_link` may. The default is AWGN, and
-        `PassbandChannel` is the real passband. Only a Keras layer can be saved with the link.
+        Takes packets ``[batch, tiles, symbols_per_tile]`` and ``no`` ``[batch, 1, 1]``, and returns
+        ``y``, ``(y, h)`` or any other form that `DiffusionDemapper.fit_link` accepts from a link.
+        The default is AWGN, and `PassbandChannel` simulates the real-valued passband signal. Only a
+        Keras layer can be saved with the link.
     equalizer : CDDMEqualizer, or Keras layer ``(y, no, h, err_var) -> x_hat``, optional
-        Denoises each tile's symbols before the decoder; see `with_equalizer` and `fit_stages`.
-        For your own layer all five are ``[n, symbols_per_tile]``. One that takes only ``y``, or
-        ``y`` and ``no``, gets them after zero-forcing.
+        Denoises each tile's symbols before the decoder; see `with_equalizer` and `fit_stages`. For
+        your own layer, the four inputs and the output are ``[n, symbols_per_tile]``. One that takes
+        only ``y``, or ``y`` and ``no``, gets them after zero-forcing.
     tile_size, num_channels, num_blocks, architecture, use_gains : as for `jscc.ImageDecoder`
     spread : bool
         Spread each symbol over all of an image's symbols by a DFT. Fading then looks like white
@@ -60,7 +63,7 @@ class ImageLink(ImageChain):
     """
 
     def with_channel(self, channel: Any) -> Self:
-        """A copy with the same weights and another channel."""
+        """Returns a copy of the link with the same weights and another channel."""
         equalizer = keras.saving.serialize_keras_object(self.equalizer)
         copy = self._copy(channel=channel, equalizer=equalizer, name=None)
         if self.equalizer is not None:
@@ -68,7 +71,10 @@ class ImageLink(ImageChain):
         return copy
 
     def with_equalizer(self, equalizer: Any = "new") -> Self:
-        """A copy with another equalizer: the one given, None, or by default an untrained one."""
+        """Returns a copy of the link with another equalizer.
+
+        Pass an equalizer, or None for no equalizer. The default is an untrained `CDDMEqualizer`.
+        """
         if isinstance(equalizer, str):
             check_choice("equalizer", equalizer, ["new"])
             equalizer = CDDMEqualizer(self.encoder.symbols_per_tile, self.encoder.latent_shape)
@@ -91,30 +97,32 @@ class ImageLink(ImageChain):
     ) -> History:
         """Trains the encoder and the decoder through the channel.
 
-        Unlike other layers it goes on from its weights. To adapt a trained link to another
-        channel, a tenth of the default ``learning_rate`` is right.
+        Unlike other layers, the link does not start from scratch but continues from its weights. To
+        adapt a trained link to another channel, a tenth of the default ``learning_rate`` is right.
 
         Parameters
         ----------
         images : [count, height, width, 3], or a list of images of any sizes
             Random tiles are cut from them. An adaptive link joins four crops, of 36 tiles in all,
-            into each picture that it trains on. If untrained, it first learns its classes.
+            into each picture that it trains on. If untrained, it first learns the classes into
+            which it sorts tiles.
         snr_db : float or (float, float)
         typical_snr_db : float, optional
             Three quarters of the tiles get this SNR, and the rest one from the range.
         loss : "psnr", "mse" or "ms-ssim"
-            The logarithm of each tile's squared error, that error, or 1 - MS-SSIM.
+            These minimise the logarithm of each tile's squared error, the squared error itself, and
+            1 - MS-SSIM, in that order.
         papr_weight : float
-            Adds this times `waveform.papr_loss` of a `PassbandChannel`; with ``loss="mse"`` it is
-            the paper's lambda.
+            The weight of `waveform.papr_loss` in the loss, if the channel is a `PassbandChannel`.
+            With ``loss="mse"`` it is the paper's lambda.
         train_encoder : bool
-            Without, only the decoder learns, and the channel need not be differentiable. An
+            If False, only the decoder learns, and the channel need not be differentiable. An
             equalizer of your own learns with the encoder, and a `CDDMEqualizer` never does here.
         mixed_precision : bool
             Train in bfloat16, which is faster where the processor has it and slower elsewhere.
         num_steps, batch_size, learning_rate, options
-            As for `DiffusionReceiver.fit_source`, which has the same result. The optimizer is Muon,
-            and ``batch_size`` counts tiles.
+            As for `DiffusionReceiver.fit_source`. The history is returned as there. The optimizer
+            is Muon, and ``batch_size`` counts tiles.
         """
         objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         options |= {"papr_weight": papr_weight, "mixed_precision": mixed_precision}
@@ -133,14 +141,19 @@ class ImageLink(ImageChain):
         checkpoint: PathLike | None = None,
         **options: Any,
     ) -> History:
-        """Trains in the CDDM paper's three stages: both ends, the equalizer, the decoder again.
+        """Trains a link with an equalizer in three stages.
+
+        They are those of "CDDM: Channel Denoising Diffusion Models for Wireless Semantic
+        Communications". The first stage trains the encoder and the decoder without the equalizer.
+        The second trains the equalizer, and the third trains the decoder again, behind the
+        equalizer.
 
         ``num_steps`` has the steps of each stage, and 0 skips one. The last stage takes a quarter
-        of ``learning_rate``. The equalizer learns AWGN and fading from ``snr_db``'s lowest, or 3
-        dB less with ``spread``, to 40 dB. A stage keeps a file of its own beside ``checkpoint``.
-        ``fading_share`` and ``weighting`` go to `CDDMEqualizer.fit_source`, and all else is as for
-        `fit_images`. An equalizer of your own learns the symbols' squared error through the link's
-        channel.
+        of ``learning_rate``. The equalizer learns AWGN and fading from the lowest SNR of ``snr_db``
+        (3 dB less with ``spread``) up to 40 dB. Each stage keeps a checkpoint of its own beside
+        ``checkpoint``. ``fading_share`` and ``weighting`` go to `CDDMEqualizer.fit_source`, and all
+        else is as for `fit_images`. An equalizer of your own is trained to minimise the symbols'
+        squared error behind the link's channel.
         """
         objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         return fit_in_stages(self, objective, num_steps, learning_rate, checkpoint, **options)

@@ -32,9 +32,10 @@ def _both(images: Tensor, received: Tensor) -> tuple[Tensor, Tensor]:
 
 @isolated
 def psnr(images: Tensor, received: Tensor) -> Tensor:
-    """The peak signal-to-noise ratio in dB of each image ``[..., height, width, 3]``.
+    """Returns the peak signal-to-noise ratio in dB of each image ``[..., height, width, 3]``.
 
-    Their mean is higher than the PSNR of the mean squared error; say which you publish.
+    The mean of these values is higher than the PSNR of the mean squared error; say which you
+    publish.
 
     Examples
     --------
@@ -47,11 +48,11 @@ def psnr(images: Tensor, received: Tensor) -> Tensor:
 
 @isolated
 def ms_ssim(images: Tensor, received: Tensor, window_size: int = 11) -> Tensor:
-    """The multiscale structural similarity of each image, averaged over its colours; at most 1.
+    """Returns the multiscale structural similarity (MS-SSIM) of each image, which is at most 1.
 
-    The standard five scales need 176 pixels a side. A smaller image gets the finest scales that
-    the Gaussian window fits, with their weights rescaled: two for 32 by 32 pixels. Values at
-    other sizes or windows do not compare.
+    It is averaged over the colours. The standard five scales need 176 pixels a side. A smaller
+    image gets the finest scales that the Gaussian window fits, with their weights rescaled: two for
+    32 by 32 pixels. Do not compare values between different image sizes or windows.
     """
     images, received = _both(images, received)
     side = min(images.shape[-3:-1])

@@ -20,7 +20,10 @@ _CONFIGURATIONS = {
 
 
 def swin_configuration(name: str) -> dict[str, Any]:
-    """The keywords of an `ImageLink` with a network of the CDDM paper: "cifar10" or "div2k".
+    """Returns the `ImageLink` keywords that build one of two published Swin Transformers.
+
+    ``name`` is ``"cifar10"`` or ``"div2k"``, after the data set that the network serves in "CDDM:
+    Channel Denoising Diffusion Models for Wireless Semantic Communications".
 
     Examples
     --------

@@ -18,7 +18,10 @@ _NEAREST_APERTURES = 2.19
 
 
 class Dictionary(NamedTuple):
-    """Unit-norm ``atoms`` ``[num_ant, S]``, and where each points; a far atom is at infinity."""
+    """Holds a grid of array responses, the atoms, with the angle and distance of each.
+
+    ``atoms`` is ``[num_ant, S]``, with columns of unit norm. A plane wave has an infinite distance.
+    """
 
     atoms: np.ndarray
     angle_deg: np.ndarray
@@ -118,9 +121,10 @@ def as_position(sine: np.ndarray, nearness: np.ndarray) -> tuple[np.ndarray, np.
 def steering_vectors(
     num_ant: int, carrier_frequency: float, angle_deg: Any, distance: Any = math.inf
 ) -> np.ndarray:
-    """Unit-norm spherical-wave responses ``[..., num_ant, L]`` to sources at ``[..., L]``.
+    """Returns the array's unit-norm responses to spherical waves from the given positions.
 
-    The angle is from broadside, the distance from the array's centre, and so is the phase.
+    Angles and distances ``[..., L]`` give responses ``[..., num_ant, L]``. The angle is measured
+    from broadside. The distance and the phase refer to the array's centre.
 
     Examples
     --------
@@ -139,7 +143,7 @@ def steering_vectors(
 def polar_dictionary(
     num_ant: int, carrier_frequency: float, min_distance: float | None = None, oversampling: int = 2
 ) -> Dictionary:
-    """Array responses on a grid of angles and distances, among which `PolarSOMP` picks paths.
+    """Returns array responses on a grid of angles and distances, for `PolarSOMP` to pick from.
 
     The angles are uniform in their sine, and each has one plane wave and rings of spherical ones.
     Rings lie at ``Z / s`` for s = 1, 2, ... down to ``min_distance``, by default 2.19 apertures
@@ -157,7 +161,10 @@ def polar_dictionary(
 
 
 def angular_dictionary(num_ant: int, oversampling: int = 1) -> Dictionary:
-    """Plane waves at ``oversampling * num_ant`` angles uniform in sine; by default unitary."""
+    """Returns plane-wave responses at ``oversampling * num_ant`` angles, uniform in their sine.
+
+    Without oversampling, which is the default, they form a unitary matrix.
+    """
     array = Array(num_ant, speed_of_light)
     grid = array.grid(False, oversampling, None)
     return Dictionary(array.atoms(*grid), *as_position(*grid))

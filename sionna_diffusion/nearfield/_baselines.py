@@ -33,15 +33,20 @@ def _noise(no: Any, y: np.ndarray) -> np.ndarray:
 
 
 def least_squares(combiner: HybridCombiner, y: Any) -> np.ndarray:
-    """The whitened least-squares estimate; of least norm if there are too few measurements."""
+    """Estimates the channel by least squares, after whitening the combiner's noise.
+
+    With fewer measurements than antennas, it returns the solution of least norm.
+    """
     y = _whitened(combiner, y)
     return np.linalg.pinv(combiner._model.sensing) @ y
 
 
 def genie_least_squares(combiner: HybridCombiner, y: Any, steering: Any) -> np.ndarray:
-    """Least squares on each subcarrier, told the paths' ``steering`` vectors ``[..., num_ant, L]``.
+    """Estimates the channel by least squares, given the true steering vectors of its paths.
 
-    It is no bound, since it ignores that a path has one delay on all subcarriers.
+    ``steering`` is ``[..., num_ant, L]``, and the paths' gains are fitted on each subcarrier
+    separately. Other estimators can beat it, since it ignores that a path has one delay on all
+    subcarriers.
     """
     y, steering = _whitened(combiner, y), check_data("steering", steering)
     if steering.shape[:-1] != (*y.shape[:-2], combiner.num_ant):
@@ -53,10 +58,12 @@ def genie_least_squares(combiner: HybridCombiner, y: Any, steering: Any) -> np.n
 
 
 def parameter_limit(combiner: HybridCombiner, no: Any, num_paths: int, num_subcarriers: int) -> Any:
-    """The mean squared error of an efficient unbiased estimate of five real numbers a path.
+    """Returns the mean squared error of an efficient unbiased estimator that fits the paths.
 
-    For a channel of unit power this is an NMSE: ``2.5 * L * no / (Q * N_RF * K)``. An estimator
-    that knows a prior can pass it where a parameter is barely measurable, as distance is far away.
+    A path has five real parameters: its complex gain, angle, distance and delay. For a channel of
+    unit power the result is an NMSE: ``2.5 * L * no / (Q * N_RF * K)``, for L paths, Q pilots, N_RF
+    chains and K subcarriers. An estimator that knows a prior can do better where a parameter is
+    barely measurable, such as the distance of a far source.
 
     Examples
     --------
@@ -74,9 +81,10 @@ def parameter_limit(combiner: HybridCombiner, no: Any, num_paths: int, num_subca
 def sigw(somp: PolarSOMP, y: Any, no: Any, num_iter: int = 30) -> np.ndarray:
     """Improves SOMP's estimate by moving its paths off the grid, and dropping weak ones.
 
-    After the SIGW of Cui and Dai's "Channel Estimation for Extremely Large-Scale MIMO: Far-Field
-    or Near-Field?", with L-BFGS for its gradient descent. On the angular dictionary only angles
-    move. An atom is pruned if it explains less than twice the noise that it catches.
+    It follows the SIGW algorithm of Cui and Dai's "Channel Estimation for Extremely Large-Scale
+    MIMO: Far-Field or Near-Field?", with L-BFGS in place of its gradient descent. On the angular
+    dictionary only angles move. A path is dropped if the power of its fitted gain is less than
+    twice what noise alone would give.
     """
     if not isinstance(somp, PolarSOMP):
         raise ValueError(f"somp is a {type(somp).__name__}; use a PolarSOMP.")
@@ -142,16 +150,17 @@ def _sigw(
 
 
 class SampleLMMSE:
-    """The linear estimator of least squared error, for the covariance of training channels.
+    """Estimates channels by LMMSE, with a covariance that it measures on training channels.
 
     Parameters
     ----------
     combiner : `HybridCombiner`
     channels : [..., num_ant, num_subcarriers]
-        Of the same scale as those to estimate. Their mean is taken as zero.
+        The training channels, at the same scale as those to estimate. Their mean is taken as zero.
     covariance : "kronecker" or "full"
-        The product of a covariance over antennas and one over subcarriers; or the sample
-        covariance of whole channels, which needs more of them (at most 8192) than it has rank.
+        ``"kronecker"`` is the product of a covariance over antennas and one over subcarriers.
+        ``"full"`` is the sample covariance of whole channels. It needs more training channels than
+        the covariance has rank, and takes at most 8192.
     """
 
     def __init__(
@@ -176,7 +185,7 @@ class SampleLMMSE:
         self._synthesis = spatial @ sensing.conj().T @ self._vectors
 
     def __call__(self, y: Any, no: Any) -> np.ndarray:
-        """The estimate from ``y``, for a noise variance ``no`` for all channels or for each."""
+        """Estimates the channels from ``y``. ``no`` is one noise variance, or one for each."""
         y = _whitened(self._combiner, y)
         if y.shape[-1] != self._num_subcarriers:
             raise ValueError(

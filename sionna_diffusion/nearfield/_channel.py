@@ -17,7 +17,11 @@ from sionna_diffusion.nearfield._array import Array
 
 
 class Paths(NamedTuple):
-    """Paths along the last axis: gain at the array's centre, angle, distance in m, delay in s."""
+    """Holds the gain, angle, distance and delay of each path, with paths along the last axis.
+
+    The gain is that at the array's centre. Angles are in degrees, distances in metres, and delays
+    in seconds.
+    """
 
     gain: Tensor
     angle_deg: Tensor
@@ -27,12 +31,12 @@ class Paths(NamedTuple):
 
 @isolated_class
 class NearFieldChannel(ChannelModel):
-    """Spherical waves from single-antenna users to a linear array at half-wavelength spacing.
+    """Models spherical waves from single-antenna users to a half-wavelength linear array.
 
-    Equations (1) and (2) of "Near-Field Channel Estimation for XL-MIMO: A Deep Generative Model
-    Guided by Side Information", as a Sionna channel model. Each path has a complex normal gain,
-    a uniform angle and distance, and the delay of that distance. The mean gain is 1, and the
-    channel is constant in time. The paper scales each draw to gain 1, as Sionna's
+    It implements equations (1) and (2) of "Near-Field Channel Estimation for XL-MIMO: A Deep
+    Generative Model Guided by Side Information", as a Sionna channel model. Each path has a complex
+    normal gain, a uniform angle and distance, and the delay of that distance. The mean gain is 1,
+    and the channel is constant in time. The paper scales each draw to gain 1, as Sionna's
     ``normalize_channel=True`` does.
 
     Parameters
@@ -110,7 +114,7 @@ class NearFieldChannel(ChannelModel):
         return self.impulse_response(paths, num_time_steps, visibility=visibility)
 
     def sample_paths(self, batch_size: int) -> Paths:
-        """Random paths ``[batch_size, num_users, num_paths]``."""
+        """Draws random `Paths`, each field of shape ``[batch_size, num_users, num_paths]``."""
         if not ops.is_tensor(batch_size):
             batch_size = check_integer("batch_size", batch_size, low=0)
         like = ops.zeros((batch_size, self.num_users, self.num_paths), REAL_DTYPES[self.precision])
@@ -124,10 +128,11 @@ class NearFieldChannel(ChannelModel):
     def impulse_response(
         self, paths: Paths, num_time_steps: int = 1, *, visibility: Tensor = None
     ) -> tuple[Tensor, Tensor]:
-        """Sionna's ``(a, tau)`` for ``paths`` ``[batch_size, users, paths]``, with gradients.
+        """Turns ``paths`` ``[batch_size, users, paths]`` into Sionna's ``(a, tau)``.
 
-        ``visibility`` ``[batch_size, users, paths, num_ant]`` scales each path at each antenna: 1
-        where it arrives and 0 where it is blocked. By default all arrive everywhere.
+        It is differentiable. ``visibility`` ``[batch_size, users, paths, num_ant]`` scales each
+        path at each antenna: 1 where it arrives and 0 where it is blocked. By default all arrive
+        everywhere.
         """
         fields = [
             to_tensor(*item, self.precision) for item in zip(Paths._fields, paths, strict=True)
@@ -183,5 +188,5 @@ def from_sionna(h_freq: Tensor) -> Tensor:
 
 @isolated
 def to_sionna(h: Tensor) -> Tensor:
-    """The inverse of `from_sionna`, for an estimate or its ``err_var``."""
+    """Undoes `from_sionna`, so that Sionna's blocks can take an estimate or its ``err_var``."""
     return _move_axis("h", h, 5, 2)

@@ -55,17 +55,18 @@ class LinearModel:
 class HybridCombiner(Block):
     """Receives pilots on many antennas, adds noise, and mixes them into a few RF chains.
 
-    In each of ``num_pilots`` time slots the pilot is 1, and the antennas are combined by another
-    matrix. Noise in one slot is therefore correlated between its chains.
+    In each of ``num_pilots`` time slots the pilot is 1, and each slot combines the antennas with a
+    matrix of its own. The noise is added before the combining, so within a slot it is correlated
+    between the chains.
 
     Parameters
     ----------
     num_ant, num_rf_chains, num_pilots : int
-        At most 4096 antennas, and as many chains times pilots.
+        ``num_ant`` and ``num_rf_chains * num_pilots`` are each at most 4096.
     matrix : [num_pilots * num_rf_chains, num_ant], optional
         Your own combiner, slot after slot. The default has random entries ``+-1 / sqrt(num_ant)``.
     seed : int, optional
-        Of that random matrix. By default it is drawn from Sionna's generator.
+        The seed of the default matrix. By default it is drawn from Sionna's generator.
 
     Input
     -----
@@ -141,7 +142,10 @@ class HybridCombiner(Block):
 
     @backend.no_autograph
     def whiten(self, y: Tensor) -> Tensor:
-        """Transforms ``y`` so that its noise is white, of variance ``no``. Estimators do so too."""
+        """Transforms ``y`` so that its noise is white, of variance ``no``.
+
+        The estimators do this themselves, so pass them ``y`` as it is.
+        """
         y = self._convert("y", y)
         check_rows("y", y, len(self._matrix))
         return from_rows(

@@ -25,13 +25,13 @@ _MAX_SUBCARRIER = 2**13
 
 @register
 class OffGridEstimator(Estimator):
-    """Fits the gain, angle, distance and delay of each path, and finds how many there are.
+    """Estimates a channel by fitting the gain, angle, distance and delay of each of its paths.
 
-    It adds the path that best matches the residual, refines all paths together by Gauss-Newton,
-    and stops when another would explain no more than noise does. By the same rule it finds out
-    whether the channel has beam squint, and whether a path reaches only a stretch of the array. On
-    a few specular paths it comes close to `nearfield.parameter_limit`. It runs in NumPy: not under
-    XLA, and with no gradient.
+    It finds the number of paths itself. It adds the path that best matches the residual, refines
+    all paths together by Gauss-Newton, and stops when another would explain no more than noise
+    does. By the same rule it finds out whether the channel has beam squint, and whether a path
+    reaches only a stretch of the array. On a few specular paths it comes close to
+    `nearfield.parameter_limit`. It runs in NumPy: not under XLA, and with no gradient.
 
     Parameters
     ----------
@@ -40,10 +40,11 @@ class OffGridEstimator(Estimator):
     max_paths : int
         At most 256.
     min_distance : float, optional
-        Where the search for new paths ends; see `nearfield.polar_dictionary`.
+        The nearest distance at which new paths are sought; see `nearfield.polar_dictionary`.
     subcarriers : Sionna ``ResourceGrid`` or ascending integers, optional
-        Where the columns of ``y`` lie, in spacings from the carrier; of a grid, its effective
-        subcarriers. Give it if they have a gap, such as a DC null. By default they have none.
+        The subcarrier of each column of ``y``, counted from the carrier. A grid stands for its
+        effective subcarriers. Give this if there is a gap, such as a DC null; by default the
+        subcarriers are adjacent.
 
     Input
     -----
@@ -55,7 +56,8 @@ class OffGridEstimator(Estimator):
     ------
     h_hat : [..., num_ant, num_subcarriers], complex
     err_var : the same shape, real, and constant over each channel
-        The noise that the paths caught, and what the residual holds beyond noise.
+        The estimated error: the noise that went into the fitted paths, plus the power of the
+        residual that noise does not explain.
 
     Examples
     --------
@@ -89,11 +91,12 @@ class OffGridEstimator(Estimator):
         self.subcarriers = _check_subcarriers(subcarriers)
 
     def paths(self, y: Tensor, no: Tensor) -> Paths:
-        """The paths as arrays ``[..., max_paths]``, the strongest first. It runs only eagerly.
+        """Returns the fitted `Paths` as arrays ``[..., max_paths]``, the strongest first.
 
-        Places beyond the paths found have gain 0 and NaN for the rest. A plane wave has an
-        infinite distance. Delays are known only modulo ``1 / subcarrier_spacing``, and are given
-        from -1/8 to 7/8 of that. `visibility` tells which antennas each path reaches.
+        It runs only eagerly. Entries beyond the paths found have gain 0, and NaN in the other
+        fields. A plane wave has an infinite distance. Delays are known only modulo
+        ``1 / subcarrier_spacing``, and are given from -1/8 to 7/8 of that. `visibility` tells which
+        antennas each path reaches.
         """
         leading, fits, scale = self._fits(y, no)
         gains = np.zeros((len(fits), self.max_paths), complex)
@@ -108,7 +111,7 @@ class OffGridEstimator(Estimator):
         return Paths(*(field.reshape(*leading, self.max_paths) for field in fields))
 
     def visibility(self, y: Tensor, no: Tensor) -> np.ndarray:
-        """Whether each of the `paths` reaches each antenna, as ``[..., max_paths, num_ant]``."""
+        """Tells which antennas each of the `paths` reaches, as ``[..., max_paths, num_ant]``."""
         leading, fits, _ = self._fits(y, no)
         reached = np.zeros((len(fits), self.max_paths, self._num_ant), bool)
         for row, fit in zip(reached, fits, strict=True):

@@ -74,15 +74,15 @@ def _as_float32_pairs(x: Split) -> Tensor:
 class DiffusionRefiner(Estimator, LearnedBlock):
     """Runs a first estimator, and refines its estimate with a learned prior of the channel.
 
-    The method of "Near-Field Channel Estimation for XL-MIMO: A Deep Generative Model Guided by
-    Side Information". The default also sees the measurements, and takes the posterior mean with
-    no reverse diffusion. ``conditioning="estimate"`` with ``sampler="ddpm"`` or ``"ddim"`` is the
-    published form.
+    This is the method of "Near-Field Channel Estimation for XL-MIMO: A Deep Generative Model Guided
+    by Side Information". By default the network sees the measurements as well as the first
+    estimate, and returns the posterior mean with no reverse diffusion. ``conditioning="estimate"``
+    with ``sampler="ddpm"`` or ``"ddim"`` is the published form.
 
     Parameters
     ----------
     estimator : `PolarSOMP` or `OffGridEstimator`
-        The first stage. Train on the kind that you will use.
+        The first stage. Train the refiner behind the same kind of estimator that you will use.
     sampler : "mean", "ddpm" or "ddim"
         A sample has about twice the squared error of the mean.
     num_steps : int, optional
@@ -90,14 +90,15 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     conditioning : "measurements" or "estimate"
         Whether the network sees the first stage's residual beside its estimate.
     domain : "angle-delay" or "antenna-subcarrier"
-        The picture that the network works on. The second is the paper's, and needs a GPU.
+        The axes of the two-dimensional picture of the channel that the network works on. The second
+        is the paper's, and needs a GPU.
     num_delays : int
-        Width of the angle-delay picture: two to three for each distinct delay, at most 128. The
-        delays are found anew for each channel, among at most 4096 subcarriers.
+        Width of the angle-delay picture: two to three columns for each distinct delay, at most 128.
+        The delays are found anew for each channel, among at most 4096 subcarriers.
     num_rounds : int
-        Rounds in which the network predicts this channel's own prior and the measurements are
-        applied to it; the shipped model has 3. With 0, the network corrects the first estimate
-        once, which is faster and levels off at a high SNR or on wide clusters.
+        In each round, the network predicts a prior for this particular channel, which is then
+        combined with the measurements. The shipped model has 3 rounds. With 0, the network corrects
+        the first estimate once, which is faster and levels off at a high SNR or on wide clusters.
     network : dict or Keras layer ``(x, sigma, conditioning=None) -> like x``, optional
         Options of `diffusion.UNet`; ``{}`` gives the published size. The default is compact. Your
         own network gets a picture ``[n, num_ant, delays or subcarriers, channels]`` of features,
@@ -112,7 +113,8 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     ------
     h_hat : [..., num_ant, num_subcarriers], complex
     err_var : the same shape, real, and constant over each channel
-        The network's own forecast, or what the residual holds beyond noise if that is more.
+        The error that the network predicts for itself, or the power of the residual that noise does
+        not explain, whichever is greater.
 
     Examples
     --------
@@ -178,7 +180,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         return self.estimator.combiner
 
     def with_sampler(self, sampler: str, num_steps: int | None = None) -> Self:
-        """A copy with the same weights and another way to sample."""
+        """Returns a copy with the same weights and another sampler."""
         return self._copy(estimator=self.estimator, sampler=sampler, num_steps=num_steps, name=None)
 
     def get_config(self) -> dict[str, Any]:
@@ -215,15 +217,16 @@ class DiffusionRefiner(Estimator, LearnedBlock):
             Range of a channel's mean power over ``no``.
         objective : "published" or `diffusion.Objective`, optional
             The published one predicts the noise at uniformly drawn steps. The default spends most
-            steps on the posterior mean.
+            of the training on the posterior mean.
         resource_grid : Sionna ``ResourceGrid``
-            The subcarriers of a channel model.
+            The subcarriers on which to evaluate ``channels``, if it is a channel model.
         estimators : first stages, optional
             To train on several combiners in turn. The default is this layer's own.
         num_examples : int
-            Noisy channels that pass the first stage before training; at most 16 GiB of them.
+            How many noisy channels are run through the first stage to make the training set; at
+            most 16 GiB of them.
         num_steps, batch_size, learning_rate, options
-            As for `DiffusionReceiver.fit_source`, which has the same result.
+            As for `DiffusionReceiver.fit_source`. The history is returned as there.
         """
         snr_range, batch_size = check_snr_range(snr_db), check_integer("batch_size", batch_size)
         task = {"snr_db": snr_range, "batch_size": batch_size, "conditioning": self.conditioning}

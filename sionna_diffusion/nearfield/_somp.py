@@ -23,16 +23,19 @@ _MAX_ATOMS = 128
 class PolarSOMP(Estimator):
     """Estimates a channel as a few paths, picked from a fixed grid of angles and distances.
 
-    The first stage of "Near-Field Channel Estimation for XL-MIMO: A Deep Generative Model Guided
-    by Side Information". It whitens the measurements, picks atoms one by one by their normalised
-    correlation with the residual, and fits their gains on each subcarrier by least squares.
+    This is simultaneous orthogonal matching pursuit (SOMP), the first stage of "Near-Field Channel
+    Estimation for XL-MIMO: A Deep Generative Model Guided by Side Information". It whitens the
+    measurements, picks atoms (the array's responses at the grid points) one by one by their
+    normalised correlation with the residual, and fits their gains on each subcarrier by least
+    squares.
 
     Parameters
     ----------
     combiner : `HybridCombiner`
     carrier_frequency : float
     num_atoms : int
-        Twice the number of paths is usual, since paths lie between atoms. At most 128.
+        How many atoms to pick. Twice the number of paths is usual, since paths lie between atoms.
+        At most 128.
     dictionary : "polar" or "angular"
         See `nearfield.polar_dictionary` and `nearfield.angular_dictionary`, which also explain
         ``oversampling`` and ``min_distance``. A dictionary has at most 2^27 entries.
@@ -47,7 +50,8 @@ class PolarSOMP(Estimator):
     ------
     h_hat : [..., num_ant, num_subcarriers], complex
     err_var : the same shape, real, and constant over each channel
-        The noise that the atoms caught, and what the residual holds beyond noise.
+        The estimated error: the noise that went into the fitted gains, plus the power of the
+        residual that noise does not explain.
 
     Examples
     --------

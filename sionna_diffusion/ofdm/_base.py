@@ -73,7 +73,10 @@ class GridDetector(LearnedBlock):
 
     @classmethod
     def from_pretrained(cls, name: str, **options: Any) -> Self:
-        """The shipped model ``name``. A ``resource_grid`` must be the one it was trained on."""
+        """Loads the shipped model ``name``.
+
+        If you pass a ``resource_grid``, it must be the one that the model was trained on.
+        """
         resource_grid = options.pop("resource_grid", None)
         detector = super().from_pretrained(name, **options)
         if resource_grid is not None:

@@ -24,10 +24,11 @@ from sionna_diffusion.ofdm._slots import Link
 class DiffusionDetector(GridDetector):
     """Replaces Sionna's ``LinearDetector`` on OFDM links whose hardware distorts the signal.
 
-    After Sionna's LMMSE equalizer, it denoises in turn on the subcarriers, where each value is a
-    constellation point, and on the time signal, where the distortion is a function of each
-    sample. Each turn removes more of the distortion, and so lowers the noise level of the next.
-    Until it is trained, it equals ``LinearDetector("lmmse", "bit", "app", ...)``.
+    After Sionna's LMMSE equalizer, it alternates between two denoisers. One works on the
+    subcarriers, where each value is a constellation point. The other works on the time signal,
+    where the distortion is a function of each sample. Each iteration removes more of the
+    distortion, and so lowers the noise level of the next. Until it is trained, it equals
+    ``LinearDetector("lmmse", "bit", "app", ...)``.
 
     Parameters
     ----------
@@ -36,15 +37,15 @@ class DiffusionDetector(GridDetector):
     constellation_type : "qam" or "pam"
     num_bits_per_symbol : int, at most 12
     constellation : Sionna ``Constellation`` or [2^num_bits_per_symbol] complex points
-        In place of the two before.
+        Give this in place of ``constellation_type`` and ``num_bits_per_symbol``.
     hard_out : bool
         Return bits rather than LLRs.
     dft_spread : bool
         The transmitters spread their symbols with `DFTPrecoder`, and the detector undoes that.
     num_iterations : int
-        Turns of the two denoisers.
+        How often each of the two denoisers runs.
     oversampling : int
-        The sample rate at which the distortion is modelled, over the grid's bandwidth.
+        The sample rate at which the distortion is modelled, as a multiple of the grid's bandwidth.
 
     Input
     -----
@@ -55,7 +56,8 @@ num_effective_subcarriers], complex
     no : float, or aligned with the axes of ``y`` up to ``num_rx_ant``
         Variance of the noise alone.
     prior : LLRs shaped like the output, optional keyword
-        Such as a decoder's. The output includes them, as that of Sionna's ``Demapper`` does.
+        Prior knowledge of the bits, such as a decoder's LLRs. The output includes the prior, as
+        that of Sionna's ``Demapper`` does.
 
     Output
     ------
@@ -117,11 +119,11 @@ num_effective_subcarriers], complex
         batch_size : int, optional
             Slots in each call of the link.
         num_steps : int
-            Steps of each of four trainings: one of the distortion, and three of the network.
-            The first takes twice as many for transmitters with several streams.
+            Steps in each of four training runs: one for the model of the distortion, and three for
+            the network. The first run takes twice as many for transmitters with several streams.
         learning_rate : float
-            That of the network.
-        callbacks : Keras callbacks, for each of those trainings
+            The learning rate of the network.
+        callbacks : Keras callbacks, used in each of the four runs
         verbose : bool
             Show progress bars.
 
@@ -155,12 +157,12 @@ num_effective_subcarriers], complex
         snr_db: Any = (5.0, 35.0),
         **options: Any,
     ) -> History:
-        """Adopts a transmitter's hardware that you know. It needs no link, channel or data.
+        """Trains for transmitter hardware that you know. It needs no link, channel or data.
 
         Parameters
         ----------
         hardware : `OFDMHardware`, or any function from the streams' grid to the sent grid
-        channel_estimator : the receiver's, called ``(y, no)``, or ``"perfect"``
+        channel_estimator : the receiver's estimator, called with ``(y, no)``, or ``"perfect"``
             It decides how distorted pilots enter ``h_hat``.
 
         The other arguments and the result are those of `fit_link`.

@@ -29,8 +29,8 @@ class OFDMHardware(Block):
     """Runs hardware layers on the oversampled time signal of a resource grid.
 
     Each antenna's grid becomes one row of samples: its OFDM symbols in turn, each with its cyclic
-    prefix. A grid of unit-power symbols gives a signal of unit power, whatever its guards. What
-    the layers spread beyond the grid's subcarriers is lost. It is differentiable if they are.
+    prefix. A grid of unit-power symbols gives a signal of unit power, whatever its guards. What the
+    layers spread beyond the grid's subcarriers is lost. It is differentiable if the layers are.
 
     Parameters
     ----------
@@ -38,7 +38,7 @@ class OFDMHardware(Block):
     layers : a layer or function ``samples -> samples``, or a list of them
         They run in order, on complex ``[num_rows, num_samples]``. Only Keras layers can be saved.
     oversampling : int
-        The sample rate over the grid's bandwidth, at most 16.
+        The sample rate as a multiple of the grid's bandwidth, at most 16.
     keep_power : bool
         Rescale each row to the power that it had before, counting what falls outside the band.
         Links with and without an amplifier then radiate the same power.

@@ -24,12 +24,12 @@ _CARRIER_FREQUENCY = 3.5e9
 
 @isolated_class
 class PUSCHLink:
-    """Sionna's PUSCH from users of one antenna to four antennas, through hardware and fading.
+    """Simulates a 5G uplink with Sionna's PUSCH blocks, through hardware and fading.
 
-    It has 30 kHz subcarriers at 3.5 GHz, two DMRS symbols, a normalised CDL channel,
-    least-squares estimation with ``"lin_time_avg"``, and offset min-sum decoding. Each user
-    radiates unit power, and the SNR is ``1 / no``. Called as ``link(x, no)``, it is the link that
-    `DiffusionDetector.fit_link` takes.
+    Each user has one antenna, and the base station has four. The link has 30 kHz subcarriers at 3.5
+    GHz, two DMRS symbols, a normalised CDL channel, least-squares estimation with
+    ``"lin_time_avg"``, and offset min-sum decoding. Each user radiates unit power, and the SNR is
+    ``1 / no``. Called as ``link(x, no)``, it is the link that `DiffusionDetector.fit_link` takes.
 
     Parameters
     ----------
@@ -38,7 +38,9 @@ class PUSCHLink:
         The default is 64-QAM at rate 0.75.
     num_resource_blocks, num_users : int
         At most 273 and 4.
-    model, delay_spread, speed : the CDL model, in seconds and metres a second
+    model, delay_spread, speed : str, float, float
+        The CDL model (``"A"`` to ``"E"``), its delay spread in seconds, and the users' speed in
+        metres a second.
     graph_mode : None, "graph" or "xla"
         How to compile Sionna's blocks, once for all detectors.
 
@@ -102,7 +104,10 @@ class PUSCHLink:
         self._set_hardware(hardware, receiver_hardware)
 
     def __call__(self, x: Tensor, no: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``(y, h_hat, err_var)`` for symbols ``[batch, num_users, 1, num_data_symbols]``."""
+        """Sends symbols through the link, and returns ``(y, h_hat, err_var)`` for a detector.
+
+        ``x`` is ``[batch, num_users, 1, num_data_symbols]``.
+        """
         x, no = to_tensor("x", x, config.precision), to_tensor("no", no, config.precision)
         y = self.propagate(self._mapper(x), no)
         return y, *self._estimate(y, no)
@@ -112,21 +117,30 @@ class PUSCHLink:
         hardware: Stage | Sequence[Stage] = (),
         receiver_hardware: Stage | Sequence[Stage] = (),
     ) -> Self:
-        """The same link with other hardware, by default ideal. It shares the compiled blocks."""
+        """Returns a copy of the link with other hardware, which by default is ideal.
+
+        The copy shares the compiled blocks with this link.
+        """
         link = copy.copy(self)
         link._set_hardware(hardware, receiver_hardware)
         return link
 
     def propagate(self, grid: Tensor, no: Tensor) -> Tensor:
-        """What arrives of the transmitter's ``grid``: hardware, fading, noise and hardware."""
+        """Sends the transmitter's ``grid`` through the link, and returns the received grid.
+
+        It passes the transmitter's hardware, fading, noise, and the receiver's hardware.
+        """
         return self._receiver_hardware(self._fade(self._hardware(grid), no))
 
     def receiver(self, detector: Any = None) -> nr.PUSCHReceiver:
-        """Sionna's ``PUSCHReceiver`` with this ``detector``, or with its own default."""
+        """Returns Sionna's ``PUSCHReceiver`` with this ``detector``, or with its own default."""
         return nr.PUSCHReceiver(self.transmitter, self._estimate, detector, self._decode)
 
     def simulate(self, detector: Any, batch_size: int, snr_db: float) -> tuple[Tensor, Tensor]:
-        """The sent and decoded bits ``[batch_size, num_users, tb_size]`` of some slots."""
+        """Simulates ``batch_size`` slots, and returns the sent bits and the decoded bits.
+
+        Both are ``[batch_size, num_users, tb_size]``.
+        """
         no = to_tensor("no", 10 ** (-snr_db / 10), config.precision)
         grid, bits = self._transmit(batch_size)
         return bits, self.receiver(detector)(self.propagate(grid, no), no)

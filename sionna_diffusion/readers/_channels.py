@@ -27,7 +27,9 @@ def read_channels(
     phase_unit: str | None = None,
     scale: float | None = None,
 ) -> np.ndarray:
-    """A complex array with the axes that NumPy or MATLAB showed, for ``fit_channels``.
+    """Reads channels from a file into a complex array, as ``fit_channels`` takes it.
+
+    The axes are in the order in which NumPy or MATLAB showed them.
 
     Parameters
     ----------
@@ -36,11 +38,11 @@ def read_channels(
         struct array are stacked along the first axis.
     shape : (num_ant, num_subcarriers), optional
         Cuts a table or a vector, row by row, into ``[count, *shape]``. An array of more axes must
-        end in it; one with the count last, as is usual in MATLAB, has that axis moved to the front.
-        Other axes of length 1 are dropped.
+        end in this shape. If it has the count last, as is usual in MATLAB, that axis is moved to
+        the front. Other axes of length 1 are dropped.
     iq_axis : int or "none", optional
         The axis of a real array that holds the real and the imaginary part, or ``"none"`` if the
-        channels are real. A last axis of length 2 needs no mention.
+        channels are real. A last axis of length 2 is recognised without this option.
     dtype, columns, skip_rows, phase_unit, scale : as for `read_iq`
     """
     hints = Hints(dtype, columns, skip_rows, phase_unit, scale)

@@ -184,16 +184,18 @@ def has_marked_images(path: PathLike) -> bool:
 
 
 def read_images(path: PathLike, split: str | None = None) -> list[np.ndarray]:
-    """Images as `read_image` gives them, in the order of their names; at most 2^31 pixels in all.
+    """Reads all images of a file or folder, in the order of their names.
+
+    Each is as `read_image` returns it. Together they may have at most 2^31 pixels.
 
     Parameters
     ----------
     path : file or folder
         A picture; CIFAR-10's binary version, packed or not; a ``.npz`` file with the array
-        ``images``, or ``x_train`` and ``x_test``; or a folder of these, with its subfolders.
-        Whatever else in a folder may be a picture is named in a warning.
+        ``images``, or ``x_train`` and ``x_test``; or a folder of these, with its subfolders. A
+        warning names any other files in a folder that might be pictures.
     split : "train" or "test", optional
-        Only the images that a folder's or data file's name marks so.
+        Read only the images that the name of their folder or data file assigns to this split.
     """
     path, split = Path(path), check_choice("split", split, (None, "train", "test"))
     skipped: list[str] = []
@@ -223,6 +225,6 @@ def read_images(path: PathLike, split: str | None = None) -> list[np.ndarray]:
 
 
 def sample_images(split: str) -> list[np.ndarray]:
-    """Photographs that scikit-image ships: four to ``"train"`` on, or one to ``"test"`` on."""
+    """Returns photographs from scikit-image: four for ``"train"``, or one for ``"test"``."""
     folder = Path(str(importlib.resources.files("skimage"))) / "data"
     return [read_image(folder / name) for name in _SAMPLES[check_choice("split", split, _SAMPLES)]]

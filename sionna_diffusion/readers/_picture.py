@@ -81,9 +81,9 @@ def opened_picture(path: Path) -> Iterator[Image.Image]:
 
 
 def read_image(path: PathLike) -> np.ndarray:
-    """One picture of at most 2^26 pixels, as uint8 RGB ``[height, width, 3]``.
+    """Reads one picture of at most 2^26 pixels, as uint8 RGB ``[height, width, 3]``.
 
-    It is turned as its EXIF data says, transparency is laid on white, and 16 bits become 8. Of
+    It is rotated as its EXIF data says, transparency is laid on white, and 16 bits become 8. Of
     several frames or pages the first is taken, with a warning. Colour profiles are ignored.
     """
     with opened_picture(Path(path)) as picture:

@@ -31,16 +31,17 @@ def read_iq(
     start: int = 0,
     count: int | None = None,
 ) -> np.ndarray:
-    """Complex samples ``[n]``, from a complex vector, from I and Q, or from magnitude and phase.
+    """Reads complex samples ``[n]`` from a file.
 
-    Most files need no option. Where a file is ambiguous, the error names the one that settles it.
+    The file may hold a complex vector, I and Q, or magnitude and phase. Most files need no option.
+    Where a file is ambiguous, the error names the option that settles it.
 
     Parameters
     ----------
     path : a NumPy, MATLAB, HDF5, CSV, SigMF, ``.iq.tar`` or raw file
     name : str, optional
         The variable, column or channel, if the file has several: ``"x"``, ``"s.field"``,
-        ``"c{2}"``, ``"group/x"``. Letter case counts only between names that differ in no more.
+        ``"c{2}"``, ``"group/x"``. Letter case is ignored, unless two names differ only in case.
     dtype : str or NumPy type, optional
         The type in a raw file, such as ``"complex64"``, ``"int16"`` or SigMF's ``"ci16_be"``.
         Integers are scaled to ±1.
@@ -82,7 +83,9 @@ def read_amplifier(
     start: int = 0,
     count: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An amplifier's input and output ``[n]``, for `MemoryPolynomialAmplifier.from_measurements`.
+    """Reads the measured input and output of an amplifier, as two complex arrays ``[n]``.
+
+    `MemoryPolynomialAmplifier.from_measurements` fits a model to them.
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ from sionna_diffusion.readers._images import has_marked_images
 
 
 def has_splits(path: PathLike) -> bool:
-    """Whether a file or folder says which of its data are for training and which for testing.
+    """Tells whether a file or folder divides its data into a training set and a test set.
 
     Images are then read with ``split="train"`` or ``"test"``. An amplifier's recordings have
     OpenDPD's names, and are read with ``names=("train_input", "train_output")`` and the same for

@@ -48,12 +48,12 @@ class DiffusionDemapper(PointDemapper):
     constellation_type : "qam" or "pam"
     num_bits_per_symbol : int, at most 12
     constellation : Sionna ``Constellation`` or [2^num_bits_per_symbol] complex points
-        In place of the first two.
+        Give this in place of ``constellation_type`` and ``num_bits_per_symbol``.
     hard_out : bool
         Return bits rather than LLRs.
     memory : int, at most 64
-        Neighbours that it sees on each side, along the last axis. With any, it starts from the
-        widely linear equalizer that fits the link best.
+        How many neighbouring symbols it sees on each side, along the last axis. If this is not 0,
+        it starts from the widely linear equalizer that fits the link best.
     num_units, num_layers : int
         Width and number of the hidden layers.
 
@@ -63,14 +63,14 @@ class DiffusionDemapper(PointDemapper):
         ``h * x + noise``, or an equalizer's ``x_hat``.
     no : float or aligned with the leading axes of ``y``
         Variance of the noise alone, or an equalizer's ``no_eff``. A shape that fits only the last
-        axes goes there, as in Sionna's ``Demapper``.
+        axes of ``y`` is aligned with those, as in Sionna's ``Demapper``.
     h : complex, aligned likewise, optional
         The flat gain of each symbol.
     err_var : real, aligned likewise, optional
         Variance of the error in ``h``.
     prior : [num_bits_per_symbol] or [..., n, num_bits_per_symbol], optional
-        LLRs of the bits from elsewhere, such as a decoder. As in Sionna, the output includes
-        them. Pass it by name, since a third input that could be ``h`` is taken for that.
+        LLRs of the bits from elsewhere, such as a decoder. As in Sionna, the output includes them.
+        Pass it by name, since a third positional input is read as ``h`` if it could be one.
 
     Output
     ------

@@ -49,32 +49,37 @@ _SYMBOLS_AT_A_TIME = 2**17
 
 @register
 class CDDMEqualizer(LearnedBlock):
-    """Estimates a block of dependent symbols, such as a JSCC latent, from its faded, noisy values.
+    """Estimates a block of dependent symbols, such as an image encoder's, after fading and noise.
 
-    The method of "CDDM: Channel Denoising Diffusion Models for Wireless Semantic Communications".
-    The default is the posterior mean in one network call, which corrects the LMMSE estimate.
-    Until it is trained, that is the MMSE equalizer. Independent symbols gain nothing from it.
+    This is the method of "CDDM: Channel Denoising Diffusion Models for Wireless Semantic
+    Communications". The default is the posterior mean in one network call, which corrects the LMMSE
+    estimate. Until it is trained, that is the MMSE equalizer. Independent symbols gain nothing from
+    it.
 
     Parameters
     ----------
     num_symbols : int
-        Of a block; at most 2^20.
+        Symbols in a block; at most 2^20.
     shape : (height, width), optional
-        A grid that the block fills one plane after the other, as `jscc.ImageEncoder`'s does.
+        Give this if the block is a stack of planes of this size, one after the other, as the output
+        of `jscc.ImageEncoder` is.
     sampler : "mean" or "ddim"
-        ``"ddim"`` is the published Algorithm 2: a call for each step from the matched one down.
-        It estimates ``W_s x``, so a faded symbol stays shrunk.
+        ``"ddim"`` is the published Algorithm 2: one network call for each step from `matched_step`
+        down. It estimates ``W_s x`` with ``W_s = |h|^2 / (|h|^2 + no)``, so a faded symbol stays
+        shrunk.
     max_step : int or None
-        The cap (41) on the first step of ``"ddim"``. Compiled by TensorFlow, it takes this many.
+        The highest step at which ``"ddim"`` may start, as in the paper's equation (41). When
+        compiled by TensorFlow, the sampler always runs this many steps.
     schedule : [T] noise levels, optional
         The default is the paper's `diffusion.linear_schedule`; see `diffusion.cddm_schedules`.
     covariance : bool, optional
-        Learn the block's full covariance. That is the default up to 1024 symbols, its limit.
+        Learn the block's full covariance. This is possible for up to 1024 symbols, and is then the
+        default.
     network : dict or Keras layer ``(x, sigma, conditioning=None) -> like x``, optional
         Keywords of `diffusion.UNet` that replace those of the small default, or your own network.
-        It gets a picture ``[n, height, width, channels]`` of the LMMSE estimate, what that leaves
-        unexplained and its error, and ``sigma`` ``[n, 1, 1, 1]``. A learned linear map turns its
-        output into the correction.
+        It gets a picture ``[n, height, width, channels]`` that holds the LMMSE estimate, its
+        residual and each symbol's noise level, and it gets ``sigma`` ``[n, 1, 1, 1]``. A learned
+        linear map turns its output into the correction.
 
     Input
     -----
@@ -142,13 +147,13 @@ class CDDMEqualizer(LearnedBlock):
     def linear_estimate(
         self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None
     ) -> Tensor:
-        """The LMMSE estimate from the learned mean and covariance, without the network."""
+        """Returns the LMMSE estimate from the learned mean and covariance, without the network."""
         inputs, _ = self._convert_inputs((y, no, h, err_var), {})
         z, variance, _, _ = self._observe(*inputs)
         return self._symbols(self._denoiser.linear(z, variance)[0], inputs[0])
 
     def normalize(self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None) -> Tensor:
-        """Equalizes and scales ``y`` to the point where the paper's sampler starts, its (14)."""
+        """Equalizes and scales ``y`` into the input of the paper's sampler: its equation (14)."""
         inputs, _ = self._convert_inputs((y, no, h, err_var), {})
         z, _, level, signal_weight = self._observe(*inputs)
         return self._symbols(z * signal_weight * ops.rsqrt(1 + level), inputs[0])
@@ -166,7 +171,10 @@ class CDDMEqualizer(LearnedBlock):
         return self._symbols(signal_weight * noisy / (1 + sigma**2) ** 0.5, x)
 
     def matched_step(self, no: Tensor) -> Tensor:
-        """The step whose noise is nearest to ``no``, from 1 to ``max_step``: equation (41)."""
+        """Returns the diffusion step whose noise variance is nearest to ``no``.
+
+        It lies between 1 and ``max_step``. This is the paper's equation (41).
+        """
         return self._step_at(self._convert("no", no) / self._learned_power())
 
     def entropy_condition(self, blocks: Any, steps: Any, tau: float | None = None) -> pd.DataFrame:
@@ -180,7 +188,7 @@ class CDDMEqualizer(LearnedBlock):
         return entropy_condition(denoiser, clean, self._schedule, steps, tau)
 
     def with_sampler(self, sampler: str, max_step: int | None = 93) -> Self:
-        """A copy with the same weights and another way to sample."""
+        """Returns a copy with the same weights and another sampler."""
         return self._copy(sampler=sampler, max_step=max_step, name=None)
 
     def fit_source(
@@ -204,19 +212,23 @@ class CDDMEqualizer(LearnedBlock):
         Parameters
         ----------
         blocks : complex [..., num_symbols], or callable ``(count) -> array``
-            At least 20, of any power; a covariance needs about 50 for each symbol of a block. A
-            callable is asked once, for up to 2^15.
+            At least 20 blocks, of any power. Learning the covariance needs about 50 times
+            ``num_symbols`` blocks. A callable is called once, for up to 2^15 blocks.
         snr_db : (float, float)
             The schedule's steps in this range are drawn uniformly. The paper draws from all.
         objective : "published" or `diffusion.Objective`, optional
-            The published one draws from all steps, and has (25) unless ``weighting`` asks for (22).
-            Any other takes the place of ``snr_db``, ``fading_share`` and ``weighting``.
+            The published one draws from all steps, and uses the loss of the paper's equation (25),
+            or (22) with ``weighting="coloured"``. Any other objective takes the place of
+            ``snr_db``, ``fading_share`` and ``weighting``.
         fading_share : float
             Share of the blocks in Rayleigh fading; the rest see AWGN.
         weighting : "mse", "coloured" or "noise"
-            The squared error of the symbols, the paper's (22), or its reweighted (25).
+            ``"mse"`` is the squared error of the symbols, scaled so that all noise levels count
+            alike. ``"coloured"`` is the loss of the paper's equation (22), and ``"noise"`` is its
+            reweighted form (25).
         num_steps, batch_size, learning_rate, options
-            As for `DiffusionReceiver.fit_source`, which has the same result. The optimizer is Muon.
+            As for `DiffusionReceiver.fit_source`. The history is returned as there. The optimizer
+            is Muon.
         """
         check_training(num_steps, learning_rate, options)
         snr_range, batch_size = check_snr_range(snr_db), check_integer("batch_size", batch_size)

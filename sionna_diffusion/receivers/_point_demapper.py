@@ -76,7 +76,10 @@ class PointDemapper(LearnedBlock):
     def log_posteriors(
         self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None, prior: Tensor = None
     ) -> Tensor:
-        """The log-probability of each point, ``[..., n, num_points]``, like ``SymbolDemapper``."""
+        """Returns the log-probability of each point, like Sionna's ``SymbolDemapper``.
+
+        The result is ``[..., n, num_points]``.
+        """
         inputs, _ = self._convert_inputs((y, no, h, err_var, prior), {})
         rows = self._summarize(lambda z: ops.transpose(normalize(z)), *self._evidence(*inputs))
         return ops.reshape(rows, (*ops.shape(inputs[0]), self._alphabet.num_points))
@@ -86,7 +89,7 @@ class PointDemapper(LearnedBlock):
     def denoise(
         self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None, prior: Tensor = None
     ) -> Tensor:
-        """The estimate of each sent symbol that has the least squared error, ``[..., n]``."""
+        """Returns the estimate ``[..., n]`` of the sent symbols with the least squared error."""
         inputs, _ = self._convert_inputs((y, no, h, err_var, prior), {})
         points = to_pairs(self._alphabet.points())
 

@@ -40,9 +40,9 @@ _SAMPLES_FROM_CALLABLE = 2**20
 class DiffusionReceiver(LearnedBlock):
     """Estimates each sent symbol from its noisy value, with a denoiser of the source.
 
-    The method of "Denoising Diffusion Probabilistic Models for Hardware-Impaired Communication
-    Systems". The default is the posterior mean at each symbol's own noise level: one network
-    call, and the least squared error. ``sampler="ddpm", start="last"`` is the published
+    This is the method of "Denoising Diffusion Probabilistic Models for Hardware-Impaired
+    Communication Systems". The default is the posterior mean at each symbol's own noise level: one
+    network call, and the least squared error. ``sampler="ddpm", start="last"`` is the published
     Algorithm 2. Until it is trained, the default is the LMMSE estimate for unit power.
 
     Parameters
@@ -123,7 +123,7 @@ class DiffusionReceiver(LearnedBlock):
 
     @backend.no_autograph
     def trajectory(self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None) -> Tensor:
-        """The sampler's states ``[num_steps + 1, ...]``, from its start to ``x_hat``.
+        """Returns the sampler's states ``[num_steps + 1, ...]``, from its start to ``x_hat``.
 
         They are the paper's ``x_t``, of about the source's power at every step.
         """
@@ -140,7 +140,7 @@ class DiffusionReceiver(LearnedBlock):
     def with_sampler(
         self, sampler: str, num_steps: int | None = None, start: str = "matched"
     ) -> Self:
-        """A copy with the same weights and another way to sample."""
+        """Returns a copy with the same weights and another sampler."""
         return self._copy(sampler=sampler, num_steps=num_steps, start=start, name=None)
 
     def fit_source(
@@ -170,7 +170,8 @@ class DiffusionReceiver(LearnedBlock):
             Takes the place of ``snr_db``. The published one predicts the noise at uniformly drawn
             steps of the schedule. By default all SNRs of the range count alike.
         num_steps, batch_size, learning_rate
-            Of Adam, with warm-up and cosine decay. The weights' moving average is kept.
+            Settings of the Adam optimizer, whose learning rate warms up and then decays as a
+            cosine. The weights' moving average is kept.
         checkpoint : path of a file, optional
             Written every 100 steps. The same call resumes from it, and removes it when done.
         callbacks : Keras callbacks

@@ -26,7 +26,7 @@ from sionna_diffusion.core._types import Tensor
 
 @register
 class ShapedConstellation(Source):
-    """Constellation points with their probabilities, scaled to unit power under them.
+    """Holds constellation points and their probabilities, scaled so that the mean power is 1.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ class ShapedConstellation(Source):
         return self.points
 
     def to_sionna(self) -> Constellation:
-        """The current points as a Sionna ``Constellation``, which has no probabilities."""
+        """Returns the current points as a Sionna ``Constellation``, which has no probabilities."""
         return Constellation(
             "custom", self.num_bits_per_symbol, self.points, precision=self.precision
         )
@@ -120,7 +120,7 @@ class ShapedConstellation(Source):
 
 @register
 class ShapedSymbolSource(Source):
-    """Independent symbols with a constellation's probabilities, as an ideal matcher would send.
+    """Draws independent symbols with a constellation's probabilities, like an ideal matcher.
 
     Gradients reach the points that were drawn, not the draw itself.
 
@@ -155,7 +155,10 @@ class ShapedSymbolSource(Source):
 
     @backend.no_autograph
     def sample(self, shape: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
-        """Symbols, their indices, and their labels shaped like a demapper's LLRs."""
+        """Draws symbols, and returns them with their indices and their bit labels.
+
+        The bits are shaped like a demapper's LLRs.
+        """
         indices = self._draw(shape)
         *leading, length = ops.shape(indices)
         bits = ops.take(self._labels, indices, axis=0)

@@ -73,7 +73,10 @@ def maxwell_boltzmann(
     distort: Callable[[Any], Tensor] | None = None,
     constellation: Any = None,
 ) -> np.ndarray:
-    """Probabilities proportional to ``exp(-nu * |x|^2)``, chosen by SNR or by entropy.
+    """Returns the Maxwell-Boltzmann distribution over a constellation's points.
+
+    The probabilities are proportional to ``exp(-nu * |x|^2)``. ``nu`` is chosen to maximise the
+    mutual information at ``snr_db``, or to give the ``entropy`` that you ask for.
 
     Parameters
     ----------
@@ -131,9 +134,10 @@ def blahut_arimoto(
     distort: Callable[[Any], Tensor] | None = None,
     constellation: Any = None,
 ) -> np.ndarray:
-    """The probabilities of greatest mutual information at unit power, with no form imposed.
+    """Finds the probabilities that maximise the mutual information at unit power.
 
-    The arguments and the result are those of `maxwell_boltzmann`.
+    Unlike `maxwell_boltzmann`, it imposes no form on the distribution. The arguments and the result
+    are the same as there, except that it takes no ``entropy``.
     """
     points = _unit_power_points(constellation_type, num_bits_per_symbol, constellation)
     return _optimize(points, snr_db, noise, distort, _MAX_ROUNDS)

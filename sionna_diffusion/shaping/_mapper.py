@@ -24,12 +24,12 @@ from sionna_diffusion.shaping._matching import Matcher
 
 @register
 class PCSMapper(Block):
-    """Maps each block of ``k`` uniform bits to its own block of shaped symbols.
+    """Maps each block of ``k`` uniform bits to a block of shaped symbols, invertibly.
 
     The symbols are the constellation's points, as they are at construction. A block can only
-    approximate the probabilities; it is rounded toward less power, and ``probabilities`` and
-    ``power`` tell what is really sent. Matching is exact integer arithmetic on the CPU: it runs
-    in graph mode but not under XLA, and has no gradient.
+    approximate the probabilities; it is rounded toward less power, and the attributes
+    ``probabilities`` and ``power`` tell what is really sent. Matching is exact integer arithmetic
+    on the CPU: it runs in graph mode but not under XLA, and has no gradient.
 
     Parameters
     ----------
@@ -38,7 +38,8 @@ class PCSMapper(Block):
         Symbols in a block: at most 8192, or 256 for sphere shaping.
     matcher : "ccdm" or "ess"
         Constant composition, or enumerative sphere shaping. The latter loses less rate on short
-        blocks, and takes from the probabilities only their power and their zeros.
+        blocks, and uses only the mean power that the probabilities give, and which of them are
+        zero.
     k : int, optional
         Bits in a block, if fewer than it can carry.
 
@@ -89,9 +90,10 @@ class PCSMapper(Block):
 
     @backend.no_autograph
     def unmap(self, x: Tensor) -> Tensor:
-        """The bits ``[..., k]`` of the points nearest to ``x`` ``[..., num_symbols]``.
+        """Recovers the bits ``[..., k]`` from the points nearest to ``x`` ``[..., num_symbols]``.
 
-        A block with a wrong amplitude still gives bits, about half of the matched ones wrong.
+        A block with a wrong amplitude still gives bits, but about half of those that the amplitudes
+        carry are then wrong.
         """
         x = as_complex(to_tensor("x", x, self.precision))
         bits = backend.on_host(self._unmap, as_rows("x", x, self.num_symbols), [self.k])

@@ -30,8 +30,9 @@ from sionna_diffusion.shaping._matching import Matcher
 class PASTransmitter(Block):
     """Maps information bits to shaped, LDPC-coded symbols of unit power.
 
-    A matcher turns most bits into amplitudes. The code protects their labels and the remaining
-    bits, and its parity bits become signs. Like `PCSMapper`, it does not run under XLA.
+    This is probabilistic amplitude shaping (PAS). A distribution matcher turns most bits into
+    amplitudes. The code protects the amplitudes' bit labels and the remaining bits, and its parity
+    bits become signs. Like `PCSMapper`, it does not run under XLA.
 
     Parameters
     ----------
@@ -106,7 +107,7 @@ class PASTransmitter(Block):
         return from_rows(from_pairs(ops.take(self._pairs, indices, axis=0)), bits)
 
     def ebnodb2no(self, ebno_db: Tensor) -> Tensor:
-        """The noise variance at an Eb/N0 in dB, counted with the true information rate."""
+        """Converts Eb/N0 in dB to a noise variance, using the true information rate."""
         return 10 ** (-to_tensor("ebno_db", ebno_db, self.precision) / 10) / self.information_rate
 
     def compute_output_spec(self, bits: Tensor) -> Tensor:
@@ -131,7 +132,8 @@ class PASTransmitter(Block):
 class PASReceiver(Block):
     """Recovers the information bits that a `PASTransmitter` sent.
 
-    A block that the code cannot correct still gives bits, about half of the matched ones wrong.
+    A block that the code cannot correct still gives bits, but about half of those that the
+    amplitudes carry are then wrong.
 
     Parameters
     ----------

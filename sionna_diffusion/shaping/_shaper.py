@@ -28,7 +28,7 @@ _MIN_SAMPLES_PER_POINT = 16
 
 @isolated_class
 class DiffusionShaper:
-    """Finds the probabilities with which to send a demapper's points at a noise level.
+    """Finds how often to send each constellation point, on a link that a demapper has learned.
 
     The idea is that of "Probabilistic Constellation Shaping With Denoising Diffusion
     Probabilistic Models: A Novel Approach": the transmitter imitates the receiver. By default
@@ -43,11 +43,11 @@ class DiffusionShaper:
         ``"published"`` is the paper's Algorithm 2, which ignores the link.
     link, shape : as for `DiffusionDemapper.fit_link`
         Shaping rescales the points, so the link is run again. The default is the one that
-        ``fit_link`` was given, or AWGN for an untrained demapper. A loaded demapper has none;
-        its link is then taken to be linear around what it learned, with a warning.
+        ``fit_link`` was given, or AWGN for an untrained demapper. A demapper that was loaded from a
+        file has none; its link is then taken to be linear around what it learned, with a warning.
     num_samples : int
-        Symbols sent for each scale that is tried, or in Algorithm 2. Times the number of
-        points, it may be at most 2^27.
+        Symbols sent for each scale of the constellation that the search tries, or in Algorithm 2.
+        Its product with the number of points may be at most 2^27.
     symmetric : bool
         Keep the sign bits uniform, as `PASTransmitter` needs.
     receiver : `DiffusionReceiver`, optional
@@ -95,7 +95,7 @@ class DiffusionShaper:
         self._published_sampler = receiver.with_sampler("ddpm", start="last")
 
     def __call__(self, no: Tensor) -> np.ndarray:
-        """Probabilities ``[..., num_points]`` for the noise variances ``no`` ``[...]``."""
+        """Returns probabilities ``[..., num_points]`` for noise variances ``no`` ``[...]``."""
         levels = check_data("no", no)
         values = [check_positive("no", level) for level in levels.ravel().tolist()]
         shape_for = self._published if self._method == "published" else self._iterate
@@ -103,7 +103,10 @@ class DiffusionShaper:
             return np.reshape([shape_for(value) for value in values], (*levels.shape, -1))
 
     def reconstruct(self, y: Tensor) -> np.ndarray:
-        """The index of the point that the paper's receiver (Algorithm 3) takes each ``y`` to."""
+        """Returns the index of the point that the paper's receiver decides on for each ``y``.
+
+        This is the paper's Algorithm 3.
+        """
         with backend.no_gradients():
             x_hat = self._published_sampler(y, 1.0)  # It ignores the noise variance.
         return nearest_points(self._points, to_numpy(x_hat))[0]

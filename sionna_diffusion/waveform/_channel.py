@@ -23,7 +23,10 @@ def _add_noise(samples: Tensor, no: Tensor) -> Tensor:
 
 @register
 class PassbandNoise(Block):
-    """White Gaussian noise of variance ``no / 2`` on real samples, which is ``no`` on a symbol.
+    """Adds white Gaussian noise to real passband samples.
+
+    Each sample gets the variance ``no / 2``, so that a demodulated symbol has noise of variance
+    ``no``.
 
     Parameters
     ----------
@@ -56,7 +59,7 @@ class PassbandNoise(Block):
 
 @register
 class PassbandChannel(Block):
-    """Modulation, clipping, noise and demodulation in one, in place of Sionna's ``AWGN``.
+    """Modulates, clips, adds noise and demodulates. It takes the place of Sionna's ``AWGN``.
 
     Clipping shrinks the symbols a little, and nothing here makes up for that. As with Sionna's
     OFDM channels, ``no`` does not count the energy of the cyclic prefix.
@@ -95,7 +98,7 @@ class PassbandChannel(Block):
 
     @backend.no_autograph
     def transmit(self, x: Tensor) -> Tensor:
-        """The real signal that leaves the transmitter."""
+        """Returns the real signal that leaves the transmitter, after any clipping."""
         x = self._convert("x", x)
         if not len(x.shape):
             raise ValueError("x is one number; a packet is the last axis.")

@@ -36,20 +36,22 @@ def check_real_band(band: tuple[float, float]) -> None:
 class Clipper(Block):
     """Limits the amplitude of each packet, then restores its power. It is differentiable.
 
-    Equations (13), (18) and (19) of "Semantic Communications with Discrete-time Analog
-    Transmission: A PAPR Perspective". A sample keeps its sign or phase.
+    It implements equations (13), (18) and (19) of "Semantic Communications with Discrete-time
+    Analog Transmission: A PAPR Perspective". A sample keeps its sign or phase.
 
     Parameters
     ----------
     ratio : float
-        The threshold over the packet's reference amplitude. Infinity clips nothing.
+        The clipping threshold, as a multiple of the packet's reference amplitude. Infinity clips
+        nothing.
     reference : "mean" or "rms"
         The mean of ``|x|``, as in the paper, or its root mean square, as in the authors' code.
     band : (float, float), optional
-        After clipping, remove all outside these frequencies, in cycles a sample: a modulator's
-        ``band`` or ``envelope_band``. Peaks then regrow. The filter treats a packet as periodic.
+        After clipping, filter out everything outside these frequencies, in cycles a sample. Pass a
+        modulator's ``band`` or ``envelope_band``. Peaks then regrow. The filter treats a packet as
+        periodic.
     num_rounds : int
-        Of clipping and filtering; at most 64.
+        How often to clip and filter; at most 64.
     renormalize : bool
         Restore the power.
 

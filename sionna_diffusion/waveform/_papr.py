@@ -29,11 +29,11 @@ def _papr(samples: Tensor) -> Tensor:
 
 @isolated
 def papr_db(samples: Tensor) -> Tensor:
-    """The peak over the mean power of each packet ``[..., num_samples]``, real or complex.
+    """Returns the peak-to-average power ratio (PAPR) of each packet, in dB.
 
-    A real signal peaks up to 3 dB above its envelope. With the carrier at a quarter of the
-    sampling rate each sample sees only I or only Q, which can hide those 3 dB, so measure the
-    envelope too. Silence has 0 dB.
+    ``samples`` is ``[..., num_samples]``, real or complex. A real signal peaks up to 3 dB above its
+    envelope. With the carrier at a quarter of the sampling rate each sample sees only I or only Q,
+    which can hide those 3 dB, so measure the envelope too. Silence has 0 dB.
 
     Examples
     --------
@@ -45,7 +45,7 @@ def papr_db(samples: Tensor) -> Tensor:
 
 @isolated
 def papr_loss(samples: Tensor) -> Tensor:
-    """The packets' mean PAPR, not in dB, to add to a training loss. It is differentiable."""
+    """Returns the packets' mean PAPR, not in dB, as a differentiable term for a training loss."""
     return ops.mean(_papr(samples))
 
 
@@ -53,9 +53,10 @@ def papr_loss(samples: Tensor) -> Tensor:
 def measure_papr(
     transmit: Callable[[int], Tensor], num_packets: int, batch_size: int = 250, verbose: bool = True
 ) -> np.ndarray:
-    """The PAPR in dB of ``num_packets`` (at most 1e8) from ``transmit(batch_size) -> samples``.
+    """Draws ``num_packets`` packets, at most 1e8, and returns the PAPR of each in dB.
 
-    Only one batch of samples is held at a time.
+    ``transmit(batch_size)`` must return the samples of a batch of packets. Only one batch of
+    samples is held at a time.
     """
     values = np.empty(check_integer("num_packets", num_packets, 1, _MAX_PACKETS), np.float32)
     batch_size, filled = check_integer("batch_size", batch_size), 0
@@ -71,10 +72,11 @@ def measure_papr(
 
 
 def ccdf(papr_db: Any, thresholds_db: Any = None) -> pd.DataFrame:
-    """The share of packets above each threshold, with Clopper and Pearson's 95% interval.
+    """Returns a table of the share of packets whose PAPR exceeds each threshold.
 
-    The columns are ``papr_db``, ``ccdf``, ``ccdf_low`` and ``ccdf_high``. The default thresholds
-    are 100, from the least value to just below the greatest.
+    The columns are ``papr_db``, ``ccdf``, and the 95% Clopper-Pearson interval ``ccdf_low`` and
+    ``ccdf_high``. By default there are 100 thresholds, from the least value to just below the
+    greatest.
 
     Examples
     --------
@@ -94,7 +96,10 @@ def ccdf(papr_db: Any, thresholds_db: Any = None) -> pd.DataFrame:
 
 
 def papr_percentile(papr_db: Any, percent: float = 99.9) -> float:
-    """The PAPR that ``percent`` of the packets stay under. Too few packets for it are refused."""
+    """Returns the PAPR in dB that ``percent`` of the packets stay under.
+
+    It raises an error if there are too few packets to measure that percentile.
+    """
     values, percent = check_data("papr_db", papr_db), check_number("percent", percent, 0, 100)
     needed = 1 if percent == 100 else round(100 / (100 - percent))
     if values.size < needed:
@@ -108,14 +113,18 @@ def papr_percentile(papr_db: Any, percent: float = 99.9) -> float:
 def ccdf_model(
     papr_db: Any, fft_size: int, kappa_1: float = 1.0, kappa_2: float = 1.0
 ) -> np.ndarray:
-    """The PAPR paper's CCDF (10): ``1 - (1 - exp(-papr / kappa_1))^(kappa_2 * fft_size)``."""
+    """Returns the share of packets above ``papr_db`` that a closed-form model predicts.
+
+    The model is ``1 - (1 - exp(-papr / kappa_1))^(kappa_2 * fft_size)``, equation (10) of "Semantic
+    Communications with Discrete-time Analog Transmission: A PAPR Perspective".
+    """
     level = 10 ** (check_data("papr_db", papr_db) / 10) / check_positive("kappa_1", kappa_1)
     count = check_positive("kappa_2", kappa_2) * check_integer("fft_size", fft_size)
     return -np.expm1(count * np.log1p(-np.exp(-level)))
 
 
 def fit_ccdf_model(papr_db: Any, fft_size: int) -> tuple[float, float]:
-    """The ``kappa_1`` and ``kappa_2`` of `ccdf_model` under which these values are most likely.
+    """Fits ``kappa_1`` and ``kappa_2`` of `ccdf_model` to measured PAPRs, by maximum likelihood.
 
     The model is that of a Gaussian signal, and does not fit a clipped or single-carrier one.
     """

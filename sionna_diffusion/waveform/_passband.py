@@ -50,9 +50,10 @@ def _allocation(scheme: str, fft_size: int, subcarriers: Any) -> tuple[int, ...]
 
 @register
 class PassbandModulator(Block):
-    """Turns symbols into a real signal: subcarriers, cyclic prefix, pulse shape and carrier.
+    """Turns symbols into a real-valued passband OFDM signal.
 
-    Equations (2) to (5) and (11) of "Semantic Communications with Discrete-time Analog
+    It maps them to subcarriers, adds the cyclic prefix, shapes the pulses and moves to the carrier.
+    These are equations (2) to (5) and (11) of "Semantic Communications with Discrete-time Analog
     Transmission: A PAPR Perspective", with its set-up as the default. Every step keeps energy, so
     ``no`` means here what it means on a subcarrier.
 
@@ -61,13 +62,14 @@ class PassbandModulator(Block):
     scheme : "ofdma", "lfdma" or "ifdma"
         The last two are DFT-precoded, on adjacent or on evenly spread subcarriers.
     subcarriers : int or sequence of int, optional
-        Their number, by default half of ``fft_size``; or their indices, which ascend with
-        frequency and have the carrier at ``fft_size // 2``, as in Sionna. For a number, OFDMA takes
-        a fixed random set, LFDMA the centre, and IFDMA starts at 0.
+        Their number, by default half of ``fft_size``; or their indices, which ascend with frequency
+        and have the carrier at ``fft_size // 2``, as in Sionna. If you give a number, OFDMA takes a
+        fixed random set, LFDMA the centre, and IFDMA starts at 0.
     fft_size, cyclic_prefix_length : int
         Any size up to 65,536.
     samples_per_symbol, span_in_symbols, roll_off
-        Of Sionna's root-raised-cosine filter. A symbol here is one output of the inverse DFT.
+        Settings of Sionna's root-raised-cosine filter. A symbol here is one output of the inverse
+        DFT.
     symbol_rate, carrier_frequency : float
         The signal must fit between 0 and half the sampling rate.
 
@@ -79,7 +81,7 @@ class PassbandModulator(Block):
     Output
     ------
     samples : [..., num_samples(n * num_subcarriers)], real
-        With the filter's ramps at both ends.
+        They include the filter's ramps at both ends.
 
     Examples
     --------
@@ -175,7 +177,7 @@ class PassbandModulator(Block):
         return self.num_subcarriers / self.fft_size / self.samples_per_symbol
 
     def num_samples(self, num_symbols: int) -> int:
-        """The length of a packet of ``num_symbols``, rounded up to whole OFDM symbols."""
+        """Counts the samples of a packet of ``num_symbols``, rounded up to whole OFDM symbols."""
         count = -(-num_symbols // self.num_subcarriers)
         return count * self._symbol_length * self.samples_per_symbol + self._lowpass.tail
 
@@ -186,14 +188,14 @@ class PassbandModulator(Block):
 
     @backend.no_autograph
     def envelope(self, symbols: Tensor) -> Tensor:
-        """The complex envelope, of the same length and power as the real signal."""
+        """Returns the complex envelope, which has the same length and power as the real signal."""
         symbols = self._convert("symbols", symbols)
         baseband = self._baseband(split_last("symbols", symbols, self.num_subcarriers))
         return from_rows(baseband.map(self._lowpass.interpolate).joined(), symbols)
 
     @backend.no_autograph
     def upconvert(self, envelope: Tensor) -> Tensor:
-        """The real signal of an envelope: ``sqrt(2) Re(envelope exp(j w n))``."""
+        """Turns a complex envelope into the real signal ``sqrt(2) Re(envelope exp(j w n))``."""
         envelope = Split.of(self._convert("envelope", envelope))
         return (
             math.sqrt(2)
@@ -270,7 +272,11 @@ class PassbandDemodulator(Block):
 
     @backend.no_autograph
     def from_envelope(self, envelope: Tensor) -> Tensor:
-        """The symbols of a complex envelope, to which Sionna's ``AWGN`` adds noise of ``no``."""
+        """Demodulates a complex envelope into symbols.
+
+        Noise of variance ``no`` on the envelope, as Sionna's ``AWGN`` adds it, gives noise of
+        variance ``no`` on the symbols.
+        """
         envelope = self._convert("envelope", envelope)
         length, lowpass = self._length("envelope", envelope), self.modulator._lowpass
         rows = Split.of(flatten_batch(envelope, 1)[:, self.delay :])

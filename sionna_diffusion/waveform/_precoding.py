@@ -74,7 +74,7 @@ class DFTDeprecoder(Block):
     y : [..., n * size], complex
         An equalizer's unbiased ``x_hat``.
     no : float or aligned with the leading axes of ``y``
-        Its ``no_eff``.
+        The equalizer's ``no_eff``.
 
     Output
     ------

@@ -12,10 +12,11 @@ from sionna_diffusion.waveform._clipper import check_band, check_real_band
 def spectrum(
     samples: Any, sampling_rate: float = 1.0, num_bins: int = 2048
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending frequencies, and Welch's power density there, averaged over the packets.
+    """Estimates the power spectral density by Welch's method, averaged over the packets.
 
-    A real signal has positive frequencies only, which hold all of its power. Segments have
-    ``num_bins`` samples, or a whole packet if that is shorter.
+    It returns the ascending frequencies and the density at each. A real signal has positive
+    frequencies only, which hold all of its power. Segments have ``num_bins`` samples, or a whole
+    packet if that is shorter.
     """
     packets = np.atleast_2d(check_data("samples", samples))
     frequencies, density = signal.welch(
@@ -30,10 +31,12 @@ def spectrum(
 
 
 def aclr_db(samples: Any, band: Any, num_bins: int = 2048) -> float:
-    """The power in ``band`` over that in the stronger of the two equally wide bands beside it.
+    """Returns the adjacent channel leakage ratio (ACLR) in dB.
 
-    ``band`` is in cycles a sample, such as a modulator's ``band`` or ``envelope_band``. The two
-    bins of `spectrum` next to each edge are left out, since its window blurs the band into them.
+    This is the power in ``band`` divided by that in the stronger of the two equally wide bands
+    beside it. ``band`` is in cycles a sample, such as a modulator's ``band`` or ``envelope_band``.
+    The two bins of `spectrum` next to each edge are left out, since its window blurs the band into
+    them.
     """
     samples, (low, high) = check_data("samples", samples), check_band(band)
     if not np.iscomplexobj(samples):
@@ -60,9 +63,10 @@ def aclr_db(samples: Any, band: Any, num_bins: int = 2048) -> float:
 
 
 def evm(x: Any, y: Any, fit_gain: bool = True) -> float:
-    """The error vector magnitude of the received symbols ``y``: an RMS ratio, not a percentage.
+    """Returns the error vector magnitude of ``y`` against the sent symbols ``x``.
 
-    With ``fit_gain`` the one complex gain that best takes ``x`` to ``y`` is removed first.
+    It is an RMS ratio, not a percentage. With ``fit_gain`` the one complex gain that best takes
+    ``x`` to ``y`` is removed first.
 
     Examples
     --------

@@ -45,10 +45,11 @@ _NUM_SAMPLER_STEPS = 40
 class DiffusionChannelEstimator(LearnedBlock):
     """Replaces Sionna's ``LSChannelEstimator``, and infers each link's statistics from its pilots.
 
-    From a first estimate, a small network predicts the variance of each beam, delay and change
-    over time. The Gaussian estimate under those variances follows exactly, and that repeats.
-    The default returns this posterior mean, and runs no reverse diffusion. Until it is trained,
-    it equals ``LSChannelEstimator(resource_grid, interpolation_type, interpolator)``.
+    From a first estimate, a small network predicts the channel's variance for each beam, delay and
+    pattern of change over time. The exact estimate of a Gaussian channel with those variances is
+    then computed, and the two steps repeat. The default returns this posterior mean, and runs no
+    reverse diffusion. Until it is trained, it equals ``LSChannelEstimator(resource_grid,
+    interpolation_type, interpolator)``.
 
     Parameters
     ----------
@@ -56,7 +57,8 @@ class DiffusionChannelEstimator(LearnedBlock):
         With any pilots. Streams may share them, as 5G's CDM groups do.
     interpolation_type : "nn", "lin" or "lin_time_avg"
     interpolator : Sionna ``BaseChannelInterpolator``, optional
-        Both serve only until the layer is trained. An interpolator is not saved.
+        This and ``interpolation_type`` are used only until the layer is trained. An interpolator is
+        not saved.
     array : Sionna ``AntennaArray`` or ``PanelArray``, or (rows, columns[, polarizations])
         The receiver's antennas, at most 256. By default, any number of them in a line.
     sampler : "mean", "ddpm" or "ddim"
@@ -64,9 +66,11 @@ class DiffusionChannelEstimator(LearnedBlock):
     num_steps : int, optional
         Steps of ``"ddpm"`` and ``"ddim"``, each an exact solve; by default 40.
     max_doppler : float
-        In Hz, for the ``err_var`` of streams whose pilots lie in one symbol. Others measure it.
+        The largest Doppler shift in Hz that ``err_var`` assumes for streams whose pilots all lie in
+        one OFDM symbol. For other streams the Doppler spread is measured from the pilots.
     num_rounds, num_blocks, num_channels : int
-        Rounds of prior and solve, the network's blocks in each, and its width, a multiple of 4.
+        How often the two steps repeat, the number of network blocks in each round, and the
+        network's width, which is a multiple of 4.
 
     Input
     -----
@@ -128,7 +132,7 @@ num_effective_subcarriers], complex
         self._mean = backend.as_graph(self._at_unit_noise, 2)
 
     def with_sampler(self, sampler: str, num_steps: int | None = None) -> Self:
-        """A copy with the same weights and another way to sample."""
+        """Returns a copy with the same weights and another sampler."""
         return self._copy(sampler=sampler, num_steps=num_steps, name=None)
 
     def get_config(self) -> dict[str, Any]:
@@ -169,7 +173,7 @@ num_effective_subcarriers], complex
         batch_size : int, or one for this layer's grid and one for each setup
             Slots in a step. By default, as many as hold about eight links.
         num_steps, learning_rate, options
-            As for `DiffusionReceiver.fit_source`, which has the same result.
+            As for `DiffusionReceiver.fit_source`. The history is returned as there.
         """
         snr_range, count = check_snr_range(snr_db), check_integer("num_examples", num_examples)
         check_training(num_steps, learning_rate, options)
