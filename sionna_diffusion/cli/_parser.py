@@ -23,11 +23,11 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    sub = commands.add_parser("demo", help="5G PUSCH behind an amplifier")
+    sub = commands.add_parser("demo", help="compare 5G PUSCH receivers behind an amplifier")
     command.add_run_flags(sub, EXPERIMENTS)
     sub.set_defaults(experiment="demo")
 
-    sub = commands.add_parser("list", help="name the experiments and the shipped models")
+    sub = commands.add_parser("list", help="list the experiments and the shipped models")
     sub.set_defaults(command=list_all)
 
     sub = commands.add_parser("run", help="run an experiment")
@@ -35,9 +35,9 @@ def make_parser() -> argparse.ArgumentParser:
     command.add_run_flags(sub, EXPERIMENTS)
     command.add_data_flags(sub)
 
-    sub = commands.add_parser("train", help="rebuild a shipped model")
+    sub = commands.add_parser("train", help="train a shipped model again from its recipe")
     command.add_output_flag(sub)
-    sub.add_argument("name", metavar="NAME", help="a model that 'list' names")
+    sub.add_argument("name", metavar="NAME", help="a model, as the 'list' command shows it")
     sub.add_argument("--data", type=Path, help="the data set, for a model that needs one")
     sub.set_defaults(command=train)
 
@@ -45,15 +45,15 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("image", type=Path, metavar="IMAGE", help="a picture of any size")
     command.add_seed_flag(sub)
     command.add_output_flag(sub, "a folder, or a picture such as out.png or out.jpg")
-    sub.add_argument("--snr-db", type=float, default=10.0, help="Es/N0 (default: 10)")
+    sub.add_argument("--snr-db", type=float, default=10.0, help="Es/N0 in dB (default: 10)")
     sub.add_argument(
         "--model",
-        help="a shipped ImageLink (default: photo-awgn, or cifar10-awgn for a thumbnail)",
+        help="name of a shipped image link (default: photo-awgn, or cifar10-awgn for a thumbnail)",
     )
     sub.set_defaults(command=send)
 
     sub = commands.add_parser("sweep", help="simulate your own link, as a TOML file describes")
-    sub.add_argument("file", type=Path, metavar="FILE.toml")
+    sub.add_argument("file", type=Path, metavar="FILE.toml", help="the sweep's description")
     sub.add_argument("--output", type=Path, help="the sweep's folder (default: results/FILE)")
     engine = sub.add_mutually_exclusive_group()
     engine.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers")
@@ -61,18 +61,29 @@ def make_parser() -> argparse.ArgumentParser:
     sub.set_defaults(command=run_file)
 
     sub = commands.add_parser("plot", help="draw and compare stored sweeps")
-    sub.add_argument("runs", type=Path, nargs="+", metavar="FOLDER")
+    sub.add_argument("runs", type=Path, nargs="+", metavar="FOLDER", help="a sweep's folder")
     sub.add_argument(
-        "--output", type=Path, help="a .png, .jpg, .pdf or .svg (default: in the first folder)"
+        "--output",
+        type=Path,
+        help="the .png, .jpg, .pdf or .svg file to write (default: a .png in the first folder)",
     )
-    sub.add_argument("--y", action="append", metavar="COLUMN", help="default: every result")
-    sub.add_argument("--x", metavar="COLUMN", help="default: the SNR")
-    sub.add_argument("--target", type=float, help="print each curve's SNR at this error rate")
+    sub.add_argument(
+        "--y",
+        action="append",
+        metavar="COLUMN",
+        help="a result to draw, such as bler; may be repeated (default: every result)",
+    )
+    sub.add_argument(
+        "--x", metavar="COLUMN", help="the parameter on the horizontal axis (default: the SNR)"
+    )
+    sub.add_argument(
+        "--target", type=float, help="print the SNR at which each curve reaches this error rate"
+    )
     sub.set_defaults(command=plot)
 
     sub = commands.add_parser("bench", help="measure speed and memory")
     command.add_output_flag(sub)
-    groups = f"any of {', '.join(GROUPS)} (default: all)"
+    groups = f"what to measure: any of {', '.join(GROUPS)} (default: all)"
     sub.add_argument("groups", nargs="*", metavar="GROUP", help=groups)
     sub.set_defaults(command=bench)
     return parser
