@@ -100,12 +100,13 @@ class LDAMP:
     def __init__(self, combiner: HybridCombiner, num_layers: int = 10) -> None:
         self._combiner = check_combiner(combiner)
         self._num_layers = check_integer("num_layers", num_layers)
-        self._owner, self._is_trained = keras.Layer(), False
+        self._owner = keras.Layer()
+        self._fits: list[History] = []  # Like the weights, it is shared with every copy.
         self._network = Convolutions(Weights(self._owner), [3, *[12] * 4, 3])
         self._owner.built = True
 
     def with_combiner(self, combiner: HybridCombiner) -> Self:
-        """The same network behind another combiner, of any size."""
+        """A copy behind another combiner, of any size. Training either one trains both."""
         other = copy.copy(self)
         other._combiner = check_combiner(combiner)
         return other
@@ -150,11 +151,11 @@ class LDAMP:
             "verbose": verbose,
         }
         history = train(self._owner, loss, draw_batch, **options)
-        self._is_trained = True
+        self._fits.append(history)
         return history
 
     def __call__(self, y: Tensor) -> np.ndarray:
-        if not self._is_trained:
+        if not self._fits:
             raise ValueError("This LDAMP is untrained; call fit_channels.")
         gain = self._combiner._model.gain**0.5
         white, sensing = to_numpy(self._combiner.whiten(y)), self._combiner.whitened_matrix / gain

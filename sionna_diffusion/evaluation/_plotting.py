@@ -27,6 +27,8 @@ COLORS = (
     "#999933",
 )
 _MARKERS = "osD^PXh*<>"
+#: Once the colours run out, they come again with the next of these.
+_LINES = ("-", "--", ":")
 _LIMIT_LINES = ("--", ":", "-.")
 _ERROR_RATES = ("ber", "bler", "ccdf")
 _AXIS_LABELS = {"ebno_db": "Eb/N0 (dB)", "snr_db": "Es/N0 (dB)", "ber": "BER", "bler": "BLER"}
@@ -49,7 +51,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextlib.contextmanager
 def plot_style() -> Iterator[None]:
-    """A context in which Matplotlib draws in this library's style."""
+    """Returns a context manager in which Matplotlib draws in this library's style."""
     # Not rc_context: it would also undo the interactive mode that a notebook's first figure sets,
     # and no later figure would show.
     before = {name: mpl.rcParams[name] for name in _STYLE}
@@ -90,7 +92,9 @@ def plot_curves(
     if table.duplicated([x, *keys]).any():
         raise ValueError(f"The table repeats values of {x}; tell the curves apart with by=.")
     groups = table.groupby(keys, sort=False, dropna=False) if keys else [((), table)]
-    looks = zip(itertools.cycle(COLORS), itertools.cycle(_MARKERS))
+    looks = zip(
+        itertools.cycle(itertools.product(_LINES, COLORS)), itertools.cycle(_MARKERS), strict=False
+    )
     dashes = itertools.cycle(_LIMIT_LINES)
 
     with plot_style():
@@ -103,7 +107,8 @@ def plot_curves(
             if label in limits:
                 look = {"color": "black", "linestyle": next(dashes), "linewidth": 1.1, "zorder": 3}
             else:
-                look = dict(zip(("color", "marker"), next(looks), strict=True))
+                (line, color), marker = next(looks)
+                look = {"color": color, "marker": marker, "linestyle": line}
                 look["markevery"] = 0.1 if len(curve) > _MAX_MARKERS else None
             ax.plot(curve[x], curve[y], label=_literal(label), **look)
             if f"{y}_low" in curve and f"{y}_high" in curve:

@@ -23,11 +23,12 @@ def test_wiener_is_the_textbook_equalizer_and_an_untrained_dncnn_is_close_to_it(
 
 
 @pytest.mark.slow
-def test_the_dncnn_learns_that_a_block_repeats_one_symbol():
+@pytest.mark.parametrize("kind", [DnCNN, GANDenoiser])
+def test_a_denoiser_learns_that_a_block_repeats_one_symbol(kind):
     x = np.repeat(np.exp(2j * np.pi * np.random.default_rng(0).random((400, 1))), 4, -1)
-    y, dncnn = x[200:] + complex_normal((200, 4), 0.3), DnCNN(4, (2, 2))
-    dncnn.fit_source(x[:200], num_steps=60, **QUIET)
-    learned, linear = (float(sd.evaluation.mse(x[200:], f(y, 0.3))) for f in (dncnn, wiener))
+    y, denoiser = x[200:] + complex_normal((200, 4), 0.3), kind(4, (2, 2))
+    denoiser.fit_source(x[:200], num_steps=60, **QUIET)
+    learned, linear = (float(sd.evaluation.mse(x[200:], f(y, 0.3))) for f in (denoiser, wiener))
     assert learned < 0.9 * linear
 
 
@@ -53,10 +54,11 @@ def test_ldamp_recovers_sparse_channels_from_fewer_measurements_than_antennas():
     h = np.fft.ifft2(taps)
     h /= np.sqrt(np.mean(np.abs(h) ** 2, (1, 2), keepdims=True))
     ldamp = LDAMP(sd.HybridCombiner(64, 4, 32, seed=0))
-    ldamp.fit_channels(h[:32], 10, num_examples=32, num_steps=20, **QUIET)
     narrow = sd.HybridCombiner(64, 4, 10, seed=1)
+    copied_before_training = ldamp.with_combiner(narrow)
+    ldamp.fit_channels(h[:32], 10, num_examples=32, num_steps=20, **QUIET)
     y = narrow(h[32:], 0.1)
-    h_hat = ldamp.with_combiner(narrow)(y)
+    h_hat = copied_before_training(y)
     assert sd.evaluation.nmse(h[32:], sd.baselines.least_squares(narrow, y)) > 0.3
     # Told which entries are not zero, it would have 0.03 * 0.1 * 64 / 40.
     assert 0.004 < sd.evaluation.nmse(h[32:], h_hat) < 0.05

@@ -59,6 +59,13 @@ def test_a_plot_draws_bounds_and_keeps_labels_as_text():
         plot_curves(table, "bler")
 
 
+def test_more_curves_than_colours_still_differ_in_their_lines():
+    table = pd.concat([CURVE.assign(name=str(index)) for index in range(20)])
+    ax = plot_curves(table, "bler", "name")
+    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == 20
+    plt.close(ax.figure)
+
+
 def test_a_gain_and_its_range():
     ours = CURVE.assign(bler_low=CURVE["bler"] / 10**0.2, bler_high=CURVE["bler"] * 10**0.2)
     gain = snr_gain(ours, ours.assign(ebno_db=ours["ebno_db"] + 1), 1e-3)

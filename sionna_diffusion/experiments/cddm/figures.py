@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from sionna_diffusion.evaluation import plot_curves
 from sionna_diffusion.experiments.common import panels, with_legend
 
+from .measures import BASELINE, PAPER_TAU
+
 
 def by_channel(
     table: pd.DataFrame, labels: dict[str, str], title: str, x: str = "snr_db"
@@ -37,13 +39,20 @@ def by_channel(
     return with_legend(figure, title, 3)
 
 
+def gains(table: pd.DataFrame, title: str) -> Figure:
+    """The gain in the symbols' MSE on each channel, over the paper's baseline."""
+    baseline_last = table.sort_values("curve", key=lambda curve: curve == BASELINE, kind="stable")
+    return by_channel(baseline_last, {"gain_db": "Gain in the symbols' MSE (dB)"}, title)
+
+
 def samplers(by_snr: pd.DataFrame, by_cap: pd.DataFrame, num_tiles: int) -> Figure:
     """The published sampler against the SNR, and at 5 dB against its cap."""
     figure, axes = panels(1, 2, sharey=True)
     plot_curves(by_snr, "gain_db", ["channel", "curve"], ax=axes[0, 0])
     plot_curves(by_cap, "gain_db", "channel", x="max_step", ax=axes[0, 1])
-    axes[0, 0].set(ylabel="MSE gain (dB)", title=f"{num_tiles} tiles")
-    axes[0, 1].set(ylabel="", xlabel="Cap on the steps", title="The published sampler at 5 dB")
+    axes[0, 0].set(ylabel="Gain in the symbols' MSE (dB)", title="Capped at 93 steps")
+    axes[0, 1].set(ylabel="", xlabel="Cap on the steps", title="The paper's sampler at 5 dB")
+    figure.suptitle(f"The shipped equalizer, trained on our objective; {num_tiles} tiles")
     return figure
 
 
@@ -52,15 +61,24 @@ def theory(table: pd.DataFrame, schedules: Mapping[str, np.ndarray]) -> Figure:
     figure, ((condition, drop, right),) = panels(1, 3, (4.0, 3.6))
     condition.plot(table["step"], table["power"], label="Power of the predicted noise")
     condition.plot(table["step"], table["mean"], label="Mean of the predicted noise")
-    condition.plot(table["step"], table["threshold"], "k--", label="Power that Theorem 1 asks for")
+    bounds = {
+        "": ("k--", "the measured error"),
+        "_at_paper_tau": ("k:", f"an error of {PAPER_TAU}"),
+    }
+    for suffix, (line, bound) in bounds.items():
+        needed, least = table[f"threshold{suffix}"], table[f"entropy_drop{suffix}"]
+        condition.plot(table["step"], needed, line, label=f"Power needed, with {bound}")
+        drop.plot(table["step"], least, line, label=f"With {bound}")
     condition.set(title="The entropy condition", xlabel="Step", ylabel="Relative to the true noise")
-    condition.legend(fontsize=8)
-    drop.plot(table["step"], table["entropy_drop"])
-    drop.set(title="The least drop in entropy", xlabel="Step", ylabel="Nat for each real value")
+    condition.set_ylim(-1.1, 1.9)
+    drop.set(title="The entropy that a step removes", xlabel="Step", ylabel="Nat a real value")
+    drop.set_yscale("log")
     for name, levels in schedules.items():
         right.plot(1 + np.arange(len(levels)), 1 / (1 + levels**2), label=name)
     right.set(title="The schedules", xlabel="Step", ylabel="Share of the signal's power")
-    right.legend(fontsize=8)
+    for ax in figure.axes:
+        ax.legend(fontsize=8)
+    figure.suptitle("Theorem 1 on the equalizer of photo-cddm, and the paper's seven schedules")
     return figure
 
 
@@ -68,9 +86,9 @@ def settings(tables: Mapping[str, pd.DataFrame], title: str) -> Figure:
     """The published system's PSNR under each schedule, cap and loss."""
     figure, (axes,) = panels(1, 3, (4.0, 3.6))
     views = {
-        "schedules": ("snr_db", "Schedules, over AWGN"),
-        "caps": ("max_step", "The cap, over AWGN at 5 dB"),
-        "losses": ("snr_db", "Losses, in Rayleigh fading"),
+        "schedules": ("snr_db", "Noise schedules, over AWGN"),
+        "caps": ("max_step", "The sampler's cap, over AWGN at 5 dB"),
+        "losses": ("snr_db", "Training losses, in Rayleigh fading"),
     }
     for ax, (name, (x, heading)) in zip(axes, views.items(), strict=True):
         plot_curves(tables[name][["curve", x, "psnr_db"]], "psnr_db", "curve", x=x, ax=ax)

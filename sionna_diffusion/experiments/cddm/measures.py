@@ -17,6 +17,8 @@ from .methods import NETWORKS, Stages
 from .system import make_channel
 
 BASELINE = "MMSE equalizer (on AWGN, y)"
+#: The paper's bound on the squared error of the predicted noise.
+PAPER_TAU = 0.3
 
 
 def _baseline(y: Tensor, no: Tensor, h: Tensor, err_var: Tensor) -> Tensor:
@@ -45,6 +47,12 @@ def gain_table(
     table = common.stack_curves(wide, "mse")
     baseline = np.tile(wide[BASELINE], 1 + len(receivers))
     return table.assign(gain_db=10 * np.log10(baseline / table["mse"]))
+
+
+def entropy_table(equalizer: Any, latents: np.ndarray, steps: Sequence[int]) -> pd.DataFrame:
+    """Theorem 1 with the denoiser's measured error, and with the bound that the paper assumes."""
+    assumed = equalizer.entropy_condition(latents, steps, PAPER_TAU)[["threshold", "entropy_drop"]]
+    return equalizer.entropy_condition(latents, steps).join(assumed.add_suffix("_at_paper_tau"))
 
 
 def operations(ratios: Sequence[float]) -> pd.DataFrame:

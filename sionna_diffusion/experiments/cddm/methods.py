@@ -43,7 +43,7 @@ class LinearDenoiser(keras.Layer):
 
 
 def draw_symbols(link: sd.ImageLink, training: Images, count: int) -> np.ndarray:
-    """Of ``count`` random tiles."""
+    """The symbols of ``count`` random tiles."""
     side, rng = link.encoder.tile_size, np.random.default_rng(draw_seed())
     crops, size = sd.jscc.Crops(training, side), min(count, 2**17 // side**2)
     with sd.evaluation.no_gradients():
@@ -75,22 +75,20 @@ class Stages:
             sizes = 4096, 16, (200_000, 100_000, 20_000)
         self._num_blocks, self._batch_size, self._num_steps = sizes
 
-    def ends(self, ratio: float = PHOTO_RATIO, snr_db: Any = None) -> sd.ImageLink:
-        """The first stage. At the usual ratio and SNRs, the shipped link has had it."""
-        shipped = sd.ImageLink.from_pretrained(PHOTOS[ALONE], spread=False, use_gains=False)
-        if snr_db is None and not self._paper_size:
-            return shipped
+    def ends(self, ratio: float = PHOTO_RATIO, snr_db: Any = (5, 20)) -> sd.ImageLink:
+        """The first stage, in fading. The small network starts from the shipped link's weights."""
         link = self.untrained_link(ratio, self._paper_size)
         if not self._paper_size:
+            shipped = sd.ImageLink.from_pretrained(PHOTOS[ALONE], use_gains=False)
             for ours, theirs in zip(link.trainable_weights, shipped.trainable_weights, strict=True):
                 if ours.shape == theirs.shape:
                     ours.assign(theirs.numpy())
-        self._fit(link, snr_db or (5, 20), self._num_steps[0], 1e-3, train_encoder=True)
+        self._fit(link, snr_db, self._num_steps[0], 1e-3, train_encoder=True)
         return link
 
     @staticmethod
     def untrained_link(ratio: float, paper_size: bool) -> sd.ImageLink:
-        """With our CNN, or with the paper's Swin Transformer."""
+        """A link with our CNN, or with the paper's Swin Transformer."""
         options = sd.jscc.swin_configuration("div2k") if paper_size else {}
         return sd.ImageLink(ratio, sd.RayleighFading(), use_gains=False, **options)
 
@@ -98,14 +96,14 @@ class Stages:
         """The second stage, on the published loss (25), or with "coloured" on (22)."""
         # The paper caps the steps at the one that matches 10 dB.
         cap = sd.CDDMEqualizer(1, schedule=schedule, max_step=None).matched_step(0.1)
-        equalizer = sd.CDDMEqualizer(
-            *self._block(link),
-            sampler="ddim",
-            max_step=int(cap),
-            schedule=schedule,
-            network=_LARGE_UNET if self._paper_size else {"num_channels": 32},
-        )
+        equalizer = self._untrained(link, sampler="ddim", max_step=int(cap), schedule=schedule)
         self._fit_source(equalizer, link, objective="published", weighting=loss)
+        return equalizer
+
+    def default_equalizer(self, link: sd.ImageLink) -> sd.CDDMEqualizer:
+        """The second stage with the same network, but with our objective and a single call."""
+        equalizer = self._untrained(link)
+        self._fit_source(equalizer, link)
         return equalizer
 
     def rival(self, kind: type[DnCNN], link: sd.ImageLink) -> DnCNN:
@@ -124,6 +122,10 @@ class Stages:
         link = link.with_channel(transmit).with_equalizer(_in_long_steps(denoiser))
         self._fit(link, snr_db, self._num_steps[2], 3e-4, train_encoder=False)
         return link.with_equalizer(denoiser)
+
+    def _untrained(self, link: sd.ImageLink, **options: Any) -> sd.CDDMEqualizer:
+        network = _LARGE_UNET if self._paper_size else {"num_channels": 32}
+        return sd.CDDMEqualizer(*self._block(link), network=network, **options)
 
     def _fit(self, link: Any, snr_db: Any, num_steps: int, rate: float, **options: Any) -> None:
         options |= {"num_steps": num_steps, "batch_size": self._batch_size, "learning_rate": rate}

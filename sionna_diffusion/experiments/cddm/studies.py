@@ -22,8 +22,8 @@ _OF_IMAGES = {"psnr_db": "Mean PSNR (dB)", "ms_ssim": "MS-SSIM"}
 
 
 def _samplers(equalizer: Any, latents: np.ndarray, size: Size) -> tuple[pd.DataFrame, Figure]:
-    """The published sampler against one call, and at 5 dB against its cap."""
-    samplers = {"One call": equalizer, "Published, cap 93": equalizer.with_sampler("ddim")}
+    """The paper's sampler on the shipped network: beside one call, and against its cap."""
+    samplers = {"one call": equalizer, "the paper's sampler": equalizer.with_sampler("ddim")}
     snrs = size.pick(tiny=[20], quick=[10, 20], full=[5, 10, 15, 20])
     by_snr = measures.gain_table(samplers, latents, (AWGN, FADING), snrs)
     caps = size.pick(tiny=[3], quick=[27, 93, 162], full=[27, 52, 93, 117, 131, 162])
@@ -31,7 +31,7 @@ def _samplers(equalizer: Any, latents: np.ndarray, size: Size) -> tuple[pd.DataF
     channels = (AWGN, FADING) if size is Size.FULL else (AWGN,)
     by_cap = measures.gain_table(samplers, latents, channels, [5])
     by_cap = by_cap[by_cap["curve"] != BASELINE]
-    by_cap = by_cap.assign(max_step=by_cap["curve"].astype(int), curve="Published")
+    by_cap = by_cap.assign(max_step=by_cap["curve"].astype(int), curve="the paper's sampler")
     figure = figures.samplers(by_snr[by_snr["curve"] != BASELINE], by_cap, len(latents))
     return pd.concat([by_snr, by_cap], ignore_index=True), figure
 
@@ -52,8 +52,7 @@ def _gains(equalizer: Any, latents: np.ndarray, snrs: list[int], **rivals: Any) 
     return measures.gain_table(receivers | {"Wiener": sd.baselines.wiener}, latents, CHANNELS, snrs)
 
 
-def _report(name: str, gains: pd.DataFrame, quality: pd.DataFrame, title: str) -> Report:
-    """Of a shipped family of links."""
+def _summary(gains: pd.DataFrame, quality: pd.DataFrame) -> str:
     index, is_baseline = ["channel", "snr_db"], gains["curve"] == BASELINE
     summary = [
         "MSE gain in dB over the MMSE equalizer (on AWGN, over y), with no spreading:",
@@ -61,12 +60,17 @@ def _report(name: str, gains: pd.DataFrame, quality: pd.DataFrame, title: str) -
         "\nMean PSNR in dB:",
         side_by_side(quality, index, "curve", "psnr_db", "{:.2f}"),
     ]
-    ours_first, of_symbols = pd.concat([gains[~is_baseline], gains[is_baseline]]), "MSE gain (dB)"
+    return "\n".join(summary)
+
+
+def _report(name: str, gains: pd.DataFrame, quality: pd.DataFrame, title: str) -> Report:
+    """The tables and figures of a shipped family of links."""
     drawn = {
-        f"{name}_latents": figures.by_channel(ours_first, {"gain_db": of_symbols}, title),
+        f"{name}_latents": figures.gains(gains, title),
         f"{name}_images": figures.by_channel(quality, _OF_IMAGES, title),
     }
-    return Report("\n".join(summary), {f"{name}_latents": gains, f"{name}_images": quality}, drawn)
+    tables = {f"{name}_latents": gains, f"{name}_images": quality}
+    return Report(_summary(gains, quality), tables, drawn)
 
 
 def cddm(size: Size, data: Path | None = None) -> Report:
@@ -129,8 +133,8 @@ def theory(size: Size, data: Path | None = None) -> Report:
     link = sd.ImageLink.from_pretrained(methods.PHOTOS[OURS])
     count = size.pick(tiny=16, quick=128, full=1024)
     tiles = images.spread_out(images.tiles_of(images.evaluation_images(data)), count)
-    steps = [5, 93] if size is Size.TINY else [2, 3, 5, 8, 12, *range(20, 301, 20)]
-    table = link.equalizer.entropy_condition(images.packets_of(link, tiles), steps)
+    steps = [5, 93] if size is Size.TINY else [2, 3, 5, 8, 12, *range(20, 401, 20)]
+    table = measures.entropy_table(link.equalizer, images.packets_of(link, tiles), steps)
     costs = measures.operations(PHOTO_RATIOS[2:3] if size is Size.TINY else PHOTO_RATIOS)
     summary = [
         as_text(table, "{:.4f}"),
@@ -149,7 +153,7 @@ def _published(size: Size, data: Path | None, paper_size: bool) -> tuple[Stages,
         images.busiest_crop(x, 256 if paper_size else side) for x in images.spread_out(test, count)
     ]
     networks = "the paper's networks" if paper_size else "smaller networks than the paper's"
-    return Stages(training, size, paper_size), crops, f"Details of photographs, with {networks}"
+    return Stages(training, size, paper_size), crops, f"Crops of photographs, with {networks}"
 
 
 def settings(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
@@ -189,31 +193,35 @@ def denoisers(size: Size, data: Path | None = None, paper_size: bool = False) ->
     """The published CDDM, a DnCNN and a GAN on photographs (--data), all trained alike."""
     stages, test, title = _published(size, data, paper_size)
     snrs, ends = size.pick(tiny=[20], quick=[5, 10, 20], full=[5, 10, 15, 20]), stages.ends()
-    equalizer = stages.equalizer(ends)
     compared = {
-        PUBLISHED: equalizer,
-        "CDDM, one call": equalizer.with_sampler("mean"),
+        PUBLISHED: stages.equalizer(ends),
+        "CDDM, our default": stages.default_equalizer(ends),
         "DnCNN": stages.rival(sd.baselines.DnCNN, ends),
         "GAN": stages.rival(sd.baselines.GANDenoiser, ends),
-        ALONE: None,
     }
-    tables = []
-    for channel in (AWGN, FADING) if size is Size.FULL else (AWGN,):
+    linear = {LINEAR: compared[PUBLISHED].linear_estimate, "Wiener": sd.baselines.wiener}
+    channels = size.pick(tiny=(AWGN,), quick=(AWGN, FADING), full=CHANNELS)
+    gains = measures.gain_table(compared | linear, images.packets_of(ends, test), channels, snrs)
+    tables, compared = [], compared | {ALONE: None}
+    for channel in channels[:2]:
         links: dict[str, Any] = {n: stages.decoder(ends, channel, d) for n, d in compared.items()}
         if size is not Size.TINY:
             fading = sd.RayleighFading() if channel == FADING else None
             links[DIGITAL] = sd.baselines.DigitalImageLink("jpeg2000", PHOTO_RATIO, fading)
         tables.append(_quality(links, channel, test, snrs))
     table = pd.concat(tables, ignore_index=True)
-    summary = side_by_side(table, ["channel", "snr_db"], "curve", "psnr_db", "{:.2f}")
-    drawn = {"cddm_denoisers": figures.by_channel(table, _OF_IMAGES, title)}
-    return Report(f"Mean PSNR in dB:\n{summary}", {"cddm_denoisers": table}, drawn)
+    drawn = {
+        "cddm_denoisers": figures.by_channel(table, _OF_IMAGES, title),
+        "cddm_denoiser_latents": figures.gains(gains, title),
+    }
+    results = {"cddm_denoisers": table, "cddm_denoiser_latents": gains}
+    return Report(_summary(gains, table), results, drawn)
 
 
 def ratios(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
     """CDDM on photographs (--data) at other bandwidth ratios, and when trained at 20 dB alone."""
     stages, test, title = _published(size, data, paper_size)
-    channels = (AWGN, FADING) if size is Size.FULL else (FADING,)
+    channels = (FADING,) if size is Size.TINY else (AWGN, FADING)
 
     def measured(ratio: float, trained_db: int, snr_db: Any) -> pd.DataFrame:
         ends, tables = stages.ends(ratio, trained_db), []

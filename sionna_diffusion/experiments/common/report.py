@@ -54,7 +54,7 @@ def wrapped_panels(
 def with_legend(figure: Figure, title: str = "", columns: int = 4) -> Figure:
     """The figure with a title, and with one legend below its panels in place of theirs."""
     if title:
-        figure.suptitle(title)
+        figure.suptitle(title, wrap=True)
     entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()

@@ -30,8 +30,12 @@ def _plot(table: pd.DataFrame, x: str, ax: Axes, limits: Collection[str] = ()) -
     return ax
 
 
-def curves(tables: dict[str, pd.DataFrame]) -> Figure:
-    """Against the SNR, pilots, antennas and distance."""
+def _scene(paper_size: bool) -> str:
+    return f"16 RF chains, 256 subcarriers and six paths; NM-GDM on {_network(paper_size)}"
+
+
+def curves(tables: dict[str, pd.DataFrame], paper_size: bool) -> Figure:
+    """The NMSE against the SNR, pilots, antennas and distance."""
     by_snr = tables["snr"]
     views = [
         (by_snr[by_snr["distance"] == 20], "snr_db", "SNR (dB)", "15 to 25 m, 32 pilots"),
@@ -45,11 +49,10 @@ def curves(tables: dict[str, pd.DataFrame]) -> Figure:
     for ax, (table, x, label, title) in zip(axes.flat, views, strict=True):
         _plot(table, x, ax, limits=[LIMIT]).set(xlabel=label, title=title)
     axes[1, 2].set_xscale("log")
-    title = "Channel estimation with 16 RF chains and 256 subcarriers; six paths"
-    return with_legend(figure, title, 4)
+    return with_legend(figure, _scene(paper_size))
 
 
-def arrays(by_snr: pd.DataFrame, by_size: pd.DataFrame) -> Figure:
+def arrays(by_snr: pd.DataFrame, by_size: pd.DataFrame, paper_size: bool) -> Figure:
     """Far users against the SNR, and near and far ones against the antennas."""
     figure, (axes,) = panels(1, 3, (4.0, 4.0), sharey=True)
     _plot(by_snr, "snr_db", axes[0], [LIMIT]).set(xlabel="SNR (dB)", title="350 to 400 m, 8 pilots")
@@ -57,15 +60,15 @@ def arrays(by_snr: pd.DataFrame, by_size: pd.DataFrame) -> Figure:
         rows = by_size[by_size["distance"] == distance]
         _plot(rows, "num_ant", ax, [LIMIT]).set(xlabel="Antennas", xticks=rows["num_ant"].unique())
         ax.set_title("{:g} to {:g} m, 32 pilots, 8 dB".format(*ends))
-    return with_legend(figure, "16 RF chains and 256 subcarriers; six paths", 4)
+    return with_legend(figure, _scene(paper_size))
 
 
 def losses(table: pd.DataFrame, paper_size: bool) -> Figure:
-    """A panel for each hyperparameter."""
+    """The training loss, in a panel for each hyperparameter."""
     figure, (axes,) = panels(1, table["setting"].nunique(), (3.0, 3.2), sharey=True)
     for ax, (name, rows) in zip(axes, table.groupby("setting", sort=False), strict=True):
         plot_curves(rows, "loss", "value", x="step", ax=ax)
-        ax.set(title=_SETTINGS[name], xlabel="Training steps", ylabel="")
+        ax.set(title=_SETTINGS[name], xlabel="Training steps", ylabel="", yscale="log")
     axes[0].set_ylabel("Training loss")
     figure.suptitle(f"The published objective, on {_network(paper_size)}")
     return figure
@@ -142,13 +145,13 @@ def by_channel(table: pd.DataFrame, title: str = "5 dB, delay spread 30 ns") -> 
 
 
 def by_channel_and_snr(table: pd.DataFrame) -> Figure:
-    """The same, in a panel for each channel and SNR."""
+    """Each estimator's NMSE, in a panel for each channel and SNR."""
     names = table["channel"] + table["snr_db"].map("\nat {} dB".format)
     return by_channel(table.assign(channel=names), "each antenna with its own delay")
 
 
 def bit_errors(table: pd.DataFrame, limit: str) -> Figure:
-    """Of the multi-user uplink."""
+    """The BER of the multi-user uplink with each estimator."""
     figure, axes = panels(1, 1, (6.0, 3.8))
     ax = plot_curves(table, "ber", "curve", limits=[limit], ax=axes[0, 0])
     ax.set_xlabel("SNR of a user at one antenna (dB)")

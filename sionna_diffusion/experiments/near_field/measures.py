@@ -23,7 +23,7 @@ _ERR_VAR = " err_var"
 
 
 def on_papers_channel(
-    curves: Sequence[str], count: int, size: Size, ldamp: Any, **grid: Any
+    curves: Sequence[str], count: int, size: Size, rivals: Mapping[str, Any], **grid: Any
 ) -> pd.DataFrame:
     """On ``count`` channels a point. What the ``grid`` leaves out has its usual value."""
 
@@ -33,7 +33,7 @@ def on_papers_channel(
         somp = methods.first_stage(num_pilots, num_ant)
         combiner, num_training = somp.combiner, size.pick(tiny=16, quick=160, full=512)
         training = functools.partial(system.generator(model), num_training)
-        estimator = functools.cache(lambda curve: methods.estimator(curve, somp, training, ldamp))
+        estimator = functools.cache(lambda curve: methods.estimator(curve, somp, training, rivals))
 
         def link(batch_size: int, snr_db: float) -> dict[str, Any]:
             (h, paths), no = system.draw_with_paths(model, batch_size), 10 ** (-snr_db / 10)

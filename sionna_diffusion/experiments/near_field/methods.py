@@ -1,7 +1,8 @@
 """The estimators. Each is called as ``(y, no)``, and gives ``h_hat`` or ``(h_hat, err_var)``."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from .system import CARRIER_FREQUENCY, SUBCARRIER_SPACING
 
 REFINER, SOMP, OFF_GRID = "DiffusionRefiner", "polar SOMP", "OffGridEstimator"
 LMMSE, GENIE, LIMIT = "LMMSE, Kronecker covariance", "genie-aided LS", "parameter-count limit"
-LDAMP = "L-DAMP"
+LDAMP, PUBLISHED = "L-DAMP", "NM-GDM, as published"
 #: These are fast enough to be measured on many channels.
 MAIN = (REFINER, SOMP, GENIE, LIMIT)
-OTHERS = (OFF_GRID, LDAMP, "polar SIGW", "angular SIGW", "angular SOMP", LMMSE, "LS")
+OTHERS = (OFF_GRID, PUBLISHED, LDAMP, "polar SIGW", "angular SIGW", "angular SOMP", LMMSE, "LS")
 #: The channels that `fit_channels` holds at the paper's size, and the paper's steps.
-PAPER_LENGTHS = 10_000, 500_000
+_PAPER_LENGTHS = 10_000, 500_000
+_SAMPLING_STEPS = 100
 
 
 @functools.lru_cache(maxsize=2)
@@ -28,20 +30,40 @@ def first_stage(num_pilots: int = system.NUM_PILOTS, num_ant: int = system.NUM_A
     return sd.PolarSOMP(system.combiner(num_pilots, num_ant), CARRIER_FREQUENCY)
 
 
-def trained_ldamp(size: Size) -> sd.baselines.LDAMP:
-    """One for all combiners, which like the shipped refiner learns near and far channels."""
-    near, far = (system.generator(system.channel_model(r)) for r in ((3, 50), (50, 400)))
-    count, num_steps = size.pick(tiny=(1, 2), quick=(16, 400), full=(512, 10_000))
+def training_lengths(size: Size, paper_size: bool, **usual: tuple[int, int]) -> tuple[int, int]:
+    """The numbers of channels and of steps on which the published model trains."""
+    return _PAPER_LENGTHS if paper_size and size is Size.FULL else size.pick(tiny=(2, 2), **usual)
+
+
+def trained_rivals(size: Size, paper_size: bool) -> dict[str, Any]:
+    """L-DAMP and the published model. Like the shipped refiner, each is one for all scenes."""
+    ranges = itertools.cycle(
+        system.generator(system.channel_model(ends)) for ends in ((3, 50), (50, 400))
+    )
+
+    def draw(count: int) -> np.ndarray:
+        return np.concatenate([next(ranges)(1) for _ in range(count)])
+
+    count, num_steps = size.pick(tiny=(2, 2), quick=(32, 400), full=(1024, 10_000))
     ldamp = sd.baselines.LDAMP(first_stage().combiner, size.pick(tiny=2, quick=6, full=10))
-    channels = np.concatenate([near(count), far(count)])
-    ldamp.fit_channels(channels, num_examples=len(channels), num_steps=num_steps)
-    return ldamp
+    ldamp.fit_channels(draw, num_examples=count, num_steps=num_steps)
+    lengths = training_lengths(size, paper_size, quick=(32, 200), full=(1024, 10_000))
+    stages = [first_stage(), first_stage(8)]
+    refiner = published_refiner(draw, lengths, paper_size, snr_db=(-5, 15), estimators=stages)
+    num_calls = size.pick(tiny=2, quick=10, full=_SAMPLING_STEPS)
+    return {LDAMP: ldamp, PUBLISHED: refiner.with_sampler("ddim", num_calls)}
 
 
-def estimator(curve: str, somp: sd.PolarSOMP, training: Any = None, ldamp: Any = None) -> Any:
+def estimator(
+    curve: str, somp: sd.PolarSOMP, training: Any = None, rivals: Mapping[str, Any] | None = None
+) -> Any:
     """The estimator for the combiner of ``somp``. ``training()`` gives channels for the LMMSE."""
-    if curve == LDAMP:
-        return lambda y, no: ldamp.with_combiner(somp.combiner)(y)
+    if rivals and curve == LDAMP:
+        return lambda y, no: rivals[LDAMP].with_combiner(somp.combiner)(y)
+    if rivals and curve == PUBLISHED:
+        moved = sd.DiffusionRefiner.from_config(rivals[curve].get_config() | {"estimator": somp})
+        moved.set_weights(rivals[curve].get_weights())
+        return moved
     if curve == REFINER:
         return sd.DiffusionRefiner.from_pretrained("near-field-256", estimator=somp)
     if curve == OFF_GRID:
@@ -65,17 +87,16 @@ def published_refiner(
     draw: Callable[[int], np.ndarray],
     lengths: tuple[int, int],
     paper_size: bool = False,
-    callbacks: Sequence[Any] = (),
-    **changes: Any,
+    network: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> sd.DiffusionRefiner:
-    """The refiner with the paper's conditioning and objective, trained at 5 dB.
+    """The refiner with the paper's conditioning and objective, by default trained at 5 dB.
 
-    ``lengths`` has the numbers of channels and of steps. ``changes`` go to the network, but for
-    the ``learning_rate``.
+    ``lengths`` has the numbers of channels and of steps. ``network`` has options of the U-Net, and
+    ``options`` go to `DiffusionRefiner.fit_channels`.
     """
-    somp = first_stage()
-    options: dict[str, Any] = {"callbacks": callbacks, "objective": "published"}
-    options["learning_rate"] = changes.pop("learning_rate", 1e-4 if paper_size else 5e-3)
+    somp, changes = first_stage(), dict(network or {})
+    usual = {"snr_db": 5, "objective": "published", "learning_rate": 1e-4 if paper_size else 5e-3}
     view: dict[str, Any] = {"domain": "antenna-subcarrier", "network": changes}
     if not paper_size:  # Small, since the full chain calls it a thousand times for each channel.
         small = {"strides": (4, 1), "multipliers": (1, 2)} | changes
@@ -84,7 +105,7 @@ def published_refiner(
             "network": sd.DiffusionRefiner(somp).get_config()["network"] | small,
         }
     refiner = sd.DiffusionRefiner(somp, conditioning="estimate", **view)
-    refiner.fit_channels(draw, 5, num_examples=lengths[0], num_steps=lengths[1], **options)
+    refiner.fit_channels(draw, num_examples=lengths[0], num_steps=lengths[1], **usual | options)
     return refiner
 
 

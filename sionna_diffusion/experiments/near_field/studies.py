@@ -18,13 +18,13 @@ from sionna_diffusion.experiments.common import (
 )
 
 from . import figures, measures, methods, system
-from .methods import LDAMP, MAIN, OFF_GRID, OTHERS, PAPER_LENGTHS, SOMP
+from .methods import LDAMP, MAIN, OFF_GRID, OTHERS, PUBLISHED, SOMP
 
 
-def near_field(size: Size) -> Report:
+def near_field(size: Size, paper_size: bool = False) -> Report:
     """Near-field channel estimation against SNR, pilots, antennas and distance."""
-    ldamp = methods.trained_ldamp(size)
-    measure = functools.partial(measures.on_papers_channel, size=size, ldamp=ldamp)
+    rivals = methods.trained_rivals(size, paper_size)
+    measure = functools.partial(measures.on_papers_channel, size=size, rivals=rivals)
     many, few, num_usual = size.pick(tiny=(2, 2, 2), quick=(4, 3, 8), full=(200, 12, 200))
     snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 15])
     others = ("LS",) if size is Size.TINY else OTHERS
@@ -55,15 +55,16 @@ def near_field(size: Size) -> Report:
         "\nNMSE in dB against the SNR, at a mean distance of 20 and 375 m:",
         side_by_side(tables["snr"], ["distance", "curve"], "snr_db", "nmse_db", "{:.1f}"),
     ]
-    drawn = {"near_field": figures.curves(tables), "near_field_picture": figures.picture()}
+    drawn = {"near_field": figures.curves(tables, paper_size)}
+    drawn["near_field_picture"] = figures.picture()
     return Report("\n".join(summary), {f"near_field_{n}": t for n, t in tables.items()}, drawn)
 
 
-def arrays(size: Size) -> Report:
+def arrays(size: Size, paper_size: bool = False) -> Report:
     """Near and far users against the number of antennas, and far users with 8 pilots."""
-    ldamp, count = methods.trained_ldamp(size), size.pick(tiny=2, quick=2, full=12)
-    curves = MAIN + ((LDAMP, "LS") if size is Size.TINY else OTHERS)
-    measure = functools.partial(measures.on_papers_channel, curves, count, size, ldamp)
+    rivals, count = methods.trained_rivals(size, paper_size), size.pick(tiny=2, quick=2, full=12)
+    curves = MAIN + ((PUBLISHED, LDAMP, "LS") if size is Size.TINY else OTHERS)
+    measure = functools.partial(measures.on_papers_channel, curves, count, size, rivals)
     snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 10, 15])
     num_ants = size.pick(tiny=[64], quick=[128, 256], full=[128, 256, 384])
     by_snr = measure(num_pilots=8, distance=375.0, snr_db=snrs)
@@ -75,24 +76,23 @@ def arrays(size: Size) -> Report:
         side_by_side(by_size, ["distance", "curve"], "num_ant", "nmse_db", "{:.1f}"),
     ]
     tables = {"near_field_far": by_snr, "near_field_arrays": by_size}
-    return Report(
-        "\n".join(summary), tables, {"near_field_arrays": figures.arrays(by_snr, by_size)}
-    )
+    drawn = {"near_field_arrays": figures.arrays(by_snr, by_size, paper_size)}
+    return Report("\n".join(summary), tables, drawn)
 
 
 def training(size: Size, paper_size: bool = False) -> Report:
     """The published near-field model: its loss under other hyperparameters, and its cost."""
-    lengths = size.pick(tiny=(2, 2), quick=(16, 20), full=(256, 1000))
-    lengths = PAPER_LENGTHS if paper_size and size is Size.FULL else lengths
+    lengths = methods.training_lengths(size, paper_size, quick=(16, 20), full=(256, 1000))
     draw, seed = system.generator(system.channel_model()), draw_seed()
     values = methods.hyperparameters(size, paper_size)
     usual = {name: some[0] for name, some in values.items()}
     usual |= {"attention_levels": ()} if size is Size.TINY else {}
 
     @functools.cache
-    def curve_of(**settings: Any) -> pd.DataFrame:
+    def curve_of(learning_rate: float, **network: Any) -> pd.DataFrame:
         reseed(seed)  # The same channels and batches for all.
-        methods.published_refiner(draw, lengths, paper_size, [log := StepLog()], **settings)
+        options = {"learning_rate": learning_rate, "callbacks": [log := StepLog()]}
+        methods.published_refiner(draw, lengths, paper_size, network, **options)
         return log.curve()
 
     losses = pd.concat(
@@ -119,8 +119,7 @@ def training(size: Size, paper_size: bool = False) -> Report:
 def steps(size: Size, paper_size: bool = False) -> Report:
     """The published near-field model: NMSE against the steps of its samplers."""
     draw = system.generator(system.channel_model())
-    trained = size.pick(tiny=(2, 2), quick=(128, 400), full=(512, 3000))
-    trained = PAPER_LENGTHS if paper_size and size is Size.FULL else trained
+    trained = methods.training_lengths(size, paper_size, quick=(128, 400), full=(1024, 10_000))
     refiner = methods.published_refiner(draw, trained, paper_size)
     lengths = size.pick(tiny=[3, 4], quick=[3, 10, 30], full=[3, 10, 100, 1000])
     chains = [("ddim", n) for n in lengths[:3]] + [("ddpm", n) for n in lengths]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sionna_diffusion.evaluation import plot_curves
 from sionna_diffusion.experiments.common import panels, with_legend
 
-from .measures import FIT, THEORY
+from .measures import FIT, PAPER_PSNR, THEORY
 
 
 def waveforms(
@@ -46,18 +46,15 @@ def image_distributions(table: pd.DataFrame, num_tiles: int) -> Figure:
 def trade_offs(tables: Mapping[str, pd.DataFrame], title: str, num_packets: int) -> Figure:
     """The PSNR against the PAPR, in a panel for each table. OFDMA's points have their settings."""
     figure, (axes,) = panels(1, len(tables), (5.2, 3.8), sharey=True)
-    measure = "99.9th percentile" if num_packets >= 1000 else "Peak"
+    measure = "99.9th percentile of the PAPR" if num_packets >= 1000 else "Highest PAPR"
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        # All links see the same images, so the spread between images says nothing of their order.
-        plot_curves(
-            table[["scheme", "papr_db", "psnr_db"]], "psnr_db", "scheme", x="papr_db", ax=ax
-        )
+        plot_curves(table, PAPER_PSNR, "scheme", x="papr_db", ax=ax)
         for row in table[table["scheme"] == "OFDMA"].itertuples():
             label = "unclipped" if row.setting == np.inf else f"{row.setting:g}"
             style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "ha": "center"}
-            ax.annotate(label, (row.papr_db, row.psnr_db), (4, -13), **style)
+            ax.annotate(label, (row.papr_db, getattr(row, PAPER_PSNR)), (4, -13), **style)
         ax.margins(0.12)
-        ax.set(xlabel=f"{measure} of the PAPR (dB)", ylabel="Mean PSNR (dB)", title=name)
+        ax.set(xlabel=f"{measure} (dB)", ylabel="PSNR of the mean error (dB)", title=name)
     return with_legend(figure, title)
 
 

@@ -1,6 +1,7 @@
 """PAPR, bit errors and spectra of QAM, and what an image link sends."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -15,9 +16,11 @@ from sionna_diffusion.experiments.common import Size, Tensor, draw_seed, images
 from sionna_diffusion.experiments.common.images import Images
 
 from .methods import Variant
-from .system import CLIPPING_RATIOS, passband, qam_link, qam_packets
+from .system import CLIPPING_RATIOS, SCHEMES, passband, qam_link, qam_packets
 
 THEORY, FIT = "theory, unclipped", "equation (10), fitted"
+#: The column with the paper's equation (15), which averages the errors and not the decibels.
+PAPER_PSNR = "psnr_of_mean_mse_db"
 _MIN_PACKETS, _SPECTRUM_PACKETS = 1000, 500
 
 
@@ -34,12 +37,12 @@ def distributions(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         curves.append(waveform.ccdf(values).assign(curve=name, panel=panel))
         rows.append((name, waveform.papr_percentile(values), envelope))
 
-    for num_bits, scheme in ((4, "ofdma"), (4, "lfdma"), (4, "ifdma"), (2, "ifdma")):
+    for num_bits, scheme in itertools.product((4, 2), SCHEMES):
         modulator = sd.PassbandModulator(scheme)
         values, envelope = (_papr(num_bits, f, count) for f in (modulator, modulator.envelope))
         name = f"{'16-QAM' if num_bits == 4 else 'QPSK'} {scheme.upper()}"
         add(name, "Precoding", values, waveform.papr_percentile(envelope))
-        if scheme == "ofdma":
+        if len(curves) == 1:
             thresholds = curves[0]["papr_db"]
             kappas = waveform.fit_ccdf_model(values, modulator.fft_size)
             fitted = waveform.ccdf_model(thresholds, modulator.fft_size, *kappas)
@@ -53,7 +56,7 @@ def distributions(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def bit_errors(size: Size) -> pd.DataFrame:
-    """Of uncoded 16-QAM at each clipping ratio, and the theory without clipping."""
+    """The BER of uncoded 16-QAM at each clipping ratio, and the theory without clipping."""
     ratios = {"unclipped": math.inf} | {f"clipped at {ratio}": ratio for ratio in CLIPPING_RATIOS}
     snr_db = np.arange(8, 11 if size is Size.TINY else 25, 2)
     batches, seed = size.pick(tiny=(20, 1), quick=(100, 2), full=(100, 20)), draw_seed()
@@ -97,7 +100,7 @@ def _papr_of_packets(channel: sd.PassbandChannel, packets: np.ndarray) -> np.nda
 def image_distributions(link: sd.ImageLink, tiles: Images) -> pd.DataFrame:
     """The CCDF of an image link's PAPR under each scheme, and equation (10) fitted to it."""
     packets, curves = images.packets_of(link, tiles), []
-    for scheme in ("ofdma", "lfdma", "ifdma"):
+    for scheme in SCHEMES:
         channel = passband(scheme)
         values = _papr_of_packets(channel, packets)
         curve = waveform.ccdf(values)[["papr_db", "ccdf"]]

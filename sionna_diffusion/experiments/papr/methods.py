@@ -11,7 +11,7 @@ import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Size
 from sionna_diffusion.experiments.common.images import Images
 
-from .system import passband
+from .system import SCHEMES, passband
 
 PLAIN, CLIPPED = "cifar10-awgn", "cifar10-clipped"
 PHOTO, PHOTO_CLIPPED = "photo-awgn", "photo-clipped"
@@ -43,9 +43,9 @@ def retrained_variants(training: Images, size: Size, paper_size: bool) -> Iterat
 
     They start from the plain shipped link, or at the paper's size from nothing.
     """
-    num_steps, batch_size = size.pick(tiny=(1, 2), quick=(6, 16), full=(200, 32))
+    num_steps, batch_size = size.pick(tiny=(1, 2), quick=(6, 16), full=(300, 32))
     options: dict[str, Any] = {"num_steps": num_steps, "batch_size": batch_size}
-    options["learning_rate"] = 3e-4
+    options["learning_rate"] = 5e-4
     if paper_size and size is Size.FULL:  # A hundred epochs of CIFAR-10.
         options = {"num_steps": 19_500, "batch_size": 256, "learning_rate": 1e-3}
     start = sd.ImageLink(1 / 12) if paper_size else sd.ImageLink.from_pretrained(PLAIN)
@@ -65,7 +65,7 @@ def retrained_variants(training: Images, size: Size, paper_size: bool) -> Iterat
 
 
 def _schemes(size: Size) -> tuple[str, ...]:
-    return ("ofdma",) if size is Size.TINY else ("ofdma", "lfdma", "ifdma")
+    return SCHEMES[:1] if size is Size.TINY else SCHEMES
 
 
 def shipped_variants(

@@ -18,7 +18,7 @@ _BY_RATIO = "Clipping, at the ratios shown"
 
 def _trade_off_text(table: pd.DataFrame) -> str:
     return as_text(
-        table[["curve", "scheme", "setting", "psnr_db", "papr_db", "aclr_db"]],
+        table[["curve", "scheme", "setting", measures.PAPER_PSNR, "papr_db", "aclr_db"]],
         formatters={"setting": "{:g}".format},
     )
 
@@ -55,13 +55,15 @@ def papr(size: Size, data: Path | None = None) -> Report:
 def retraining(size: Size, data: Path | None = None, paper_size: bool = False) -> Report:
     """Image links (--data) that are trained with the PAPR loss, or through a clipper."""
     training, test = images.training_and_test_images(data)
-    tiles = list(images.tiles_of(test)[: size.pick(tiny=4, quick=128, full=1000)])
+    tiles = list(images.tiles_of(test)[: size.pick(tiny=4, quick=128, full=2000)])
     table = measures.trade_off(methods.retrained_variants(training, size, paper_size), tiles)
     views = {
         "The PAPR loss, at the weights shown": table[table["curve"] == methods.PAPR_LOSS],
         _BY_RATIO: table[table["curve"] == methods.RETRAINED],
     }
-    training_text = "trained from scratch" if paper_size else "briefly retrained"
+    training_text = (
+        "trained from scratch" if paper_size else "retrained for far less than 100 epochs"
+    )
     figure = figures.trade_offs(views, f"{len(tiles)} tiles at 10 dB, {training_text}", len(tiles))
     return Report(_trade_off_text(table), {"papr_retrained": table}, {"papr_retrained": figure})
 

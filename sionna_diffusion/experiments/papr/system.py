@@ -10,6 +10,7 @@ import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor
 
 PACKET = 256
+SCHEMES = ("ofdma", "lfdma", "ifdma")
 CLIPPING_RATIOS = (5, 3, 2, 1)
 
 

@@ -59,7 +59,7 @@ def snapshots(
         symbols, *received = Scenario().transmit((1, 800), 10 ** (-snr_db / 10))
         states = as_array(published.trajectory(*received))
         clouds = [(f"published, t = {100 - step}", states[step]) for step in steps]
-        clouds.append(("default", as_array(ours(*received))))
+        clouds.append(("ours", as_array(ours(*received))))
         for index, (ax, (title, cloud)) in enumerate(zip(row, clouds, strict=True)):
             _cloud(ax, cloud, symbols)
             ax.set_title(title if snr_db == snrs[0] else "", fontsize=10)
@@ -90,7 +90,7 @@ def quantized(
     ours: sd.DiffusionReceiver, published: sd.DiffusionReceiver, cases: Sequence[tuple[int, int]]
 ) -> Figure:
     """For each number of bits and SNR: the roll, quantized, received, and from each receiver."""
-    titles = "source", "quantized", "received, over h", "published", "default"
+    titles = "source", "quantized", "received and equalized", "published", "ours"
     figure, axes = panels(len(cases), len(titles), (1.9, 1.95), sharex=True, sharey=True)
     for row, (num_bits, snr_db) in zip(axes, cases, strict=True):
         scenario = Scenario(num_bits=num_bits)

@@ -13,8 +13,9 @@ from sionna_diffusion.experiments.common import Size, Tensor, as_array, as_tenso
 
 from .system import CHANNELS, Chain, Scenario, draw_symbols
 
-DEFAULT, PUBLISHED, DNN, LMMSE, LIMIT = "default", "published sampler", "DNN", "LMMSE", "MMSE"
-CENTROIDS, EXACT = "Sionna's, each point fitted", "Exact likelihood"
+DEFAULT, PUBLISHED = "Ours: the posterior mean", "DDPM, as published"
+DNN, LMMSE, LIMIT = "DNN", "LMMSE", "MMSE"
+CENTROIDS, EXACT = "Sionna's, each point moved", "Exact likelihood"
 
 #: By the kind of noise, and then by the label of the curve: ``(y, no, h) -> x_hat``.
 Receivers = dict[str, dict[str, Any]]
