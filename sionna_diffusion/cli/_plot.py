@@ -1,5 +1,6 @@
 """``sionna-diffusion plot``."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,7 @@ def _print_crossings(table: pd.DataFrame, label: str, rates: list[str], target: 
             (name, snr_at_error_rate(curve, target, rate), *snr_gain(curve, first, target, rate))
             for name, curve in curves.items()
         ]
-        columns = [f"{rate.upper()} {target:g}", "SNR (dB)", "gain over the first", "low", "high"]
-        summary = pd.DataFrame(rows, columns=columns)
+        gains = ["gain over the first (dB)", "at least", "at most"]
+        summary = pd.DataFrame(rows, columns=[f"{rate.upper()} {target:g}", "SNR (dB)", *gains])
+        summary.loc[0, gains] = math.nan
         print(as_text(summary), end="\n\n")

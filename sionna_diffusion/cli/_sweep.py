@@ -1,5 +1,6 @@
 """``sionna-diffusion sweep``."""
 
+import sys
 from pathlib import Path
 
 from sionna_diffusion.cli._plot import MAX_CURVES, horizontal, plot
@@ -15,7 +16,11 @@ def run_file(file: Path, output: Path | None, workers: int | None, scheduler: st
     command.note_if_named_like_a_file(folder)
     if workers is not None or scheduler is not None:
         arguments |= {"workers": workers, "scheduler": scheduler}
-    table = sweep(**arguments)
+    try:
+        table = sweep(**arguments)
+    except KeyboardInterrupt:
+        print(f"The results so far are in {folder}; run this again to resume.", file=sys.stderr)
+        raise
     print(as_text(table, "{:.4g}", max_rows=200))
     stored = load_sweep(folder)
     export(stored, folder / "results.mat")

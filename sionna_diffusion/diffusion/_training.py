@@ -1,7 +1,6 @@
 """The one trainer: ``keras.Model.fit`` with a moving average of the weights."""
 
 import inspect
-import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
@@ -177,7 +176,8 @@ def train(
 
     def batches(first_step: int) -> Iterator[tuple[Batch]]:
         # A generator for each step, so that neither prefetching nor resuming changes a batch.
-        for step in itertools.count(first_step):
+        # It must end: TensorFlow prints a traceback when it discards a generator that has not.
+        for step in range(first_step, max(num_steps, first_step + 1)):
             yield (draw_batch(np.random.default_rng([state.seed, step])),)
 
     with progress_bar(

@@ -2,11 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import scipy.io
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sionna_diffusion.core._checks import check_choice
@@ -29,8 +30,13 @@ def export(table: pd.DataFrame, path: PathLike) -> None:
             scipy.io.savemat(temporary, _variables(table), appendmat=False, oned_as="column")
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
-    """Writes a figure in the format of the file's extension, in `plot_style` and atomically."""
+def save_figure(figure: Figure | Axes, path: PathLike) -> None:
+    """Writes a figure in the format of the file's extension, in `plot_style` and atomically.
+
+    For axes, such as those that `plot_curves` returns, it writes the whole figure around them.
+    """
+    if isinstance(figure, Axes):
+        figure = cast(Figure, figure.get_figure(root=True))
     formats = [f".{name}" for name in figure.canvas.get_supported_filetypes()]
     check_choice("The file's extension", Path(path).suffix.lower(), formats)
     with plot_style(), atomic_path(path) as temporary:

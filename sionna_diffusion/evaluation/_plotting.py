@@ -126,10 +126,11 @@ def _draw_interval(ax: Axes, curve: pd.DataFrame, x: str, y: str, color: str) ->
     low, high = (curve[f"{y}_{side}"].to_numpy(float) for side in ("low", "high"))
     is_bound = curve[y].isna().to_numpy()
     positions = curve[x].to_numpy()
-    # The band of a rate seen once reaches far down, and must not stretch the axis.
-    floor = curve[y].min() / 3 if y in _ERROR_RATES else -np.inf
-    band = np.where(is_bound, np.nan, np.maximum(low, floor))
+    band, extent = np.where(is_bound, np.nan, low), ax.dataLim.frozen()
     ax.fill_between(positions, band, high, color=color, alpha=0.15, linewidth=0)
+    if y in _ERROR_RATES and not is_bound.all():
+        # The band of a rate seen once reaches far down. It may leave the axes, not stretch them.
+        ax.dataLim.y0 = min(extent.y0, max(ax.dataLim.y0, curve[y].min() / 3))
     if is_bound.any():
         ax.plot(positions[is_bound], high[is_bound], "v", color=color, markerfacecolor="none")
 

@@ -72,7 +72,7 @@ def check_axes(name: str, value: Any, expected: dict[str, int | None]) -> None:
         axes = ", ".join(axis if n is None else f"{axis}={n}" for axis, n in expected.items())
         raise ValueError(
             f"{name} has shape {shape}, but the resource grid that this layer was built for needs "
-            f"[..., {axes}]."
+            f"[..., {axes}]. For another grid, build or load the layer with that resource_grid."
         )
 
 

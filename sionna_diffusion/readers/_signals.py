@@ -154,7 +154,7 @@ def _columns(
     if table.ndim == 2 and table.shape[1] not in widths:
         table = table.T
     if table.ndim != 2 or table.shape[1] not in widths:
-        advice = 'name each with columns=, and call those to leave out "skip"'
+        advice = 'name each with columns=, such as "x" or "y", and call those to leave out "skip"'
         if count == 2 and table.size <= max(table.shape) * (1 if np.iscomplexobj(table) else 2):
             advice = "if it is only the input, give the output's file with output_path="
         raise ValueError(

@@ -105,14 +105,28 @@ def from_recordings(
 ) -> LinkData:
     """Recorded pairs, whose ``x`` must be points of the constellation."""
     indices, distances = nearest_points(points, x)
-    if np.max(distances) > 0.01 * np.abs(points).max():
+    if not _are_points(points, distances):
         raise ValueError(
             f"x holds {x.flat[np.argmax(distances)]:.4g}, which is no point of the constellation. "
-            "Give the symbols as the mapper made them, before any scaling or distortion."
+            + _advice_on_sent(points, x, check_data("y", y))
         )
     data = observe(indices, y, no, h, err_var)
     _check_gains(points[data.indices], data)
     return data
+
+
+def _are_points(points: np.ndarray, distances: np.ndarray) -> bool:
+    return bool(np.max(distances) <= 0.01 * np.abs(points).max())
+
+
+def _advice_on_sent(points: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
+    """What to do about an ``x`` that is off the constellation."""
+    scale = np.abs(x).max() / np.abs(points).max()
+    if scale > 0 and _are_points(points, nearest_points(points, x / scale)[1]):
+        return f"It is the constellation times {scale:.6g}; divide x by that."
+    if _are_points(points, nearest_points(points, y)[1]):
+        return "But y lies on it. Give the sent symbols first, and the received ones second."
+    return "Give the symbols as Sionna's Mapper makes them, before any distortion."
 
 
 def _check_gains(x: np.ndarray, data: LinkData) -> None:

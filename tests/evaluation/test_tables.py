@@ -8,7 +8,14 @@ import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sionna_diffusion.evaluation import export, plot_curves, plot_style, snr_at_error_rate, snr_gain
+from sionna_diffusion.evaluation import (
+    export,
+    plot_curves,
+    plot_style,
+    save_figure,
+    snr_at_error_rate,
+    snr_gain,
+)
 from sionna_diffusion.evaluation._tallies import rate_interval
 
 CURVE = pd.DataFrame({"ebno_db": [3, 1, 2, 4], "bler": [1e-4, 0.5, 1e-2, np.nan]})
@@ -57,6 +64,16 @@ def test_a_plot_draws_bounds_and_keeps_labels_as_text():
     plt.close(ax.figure)
     with pytest.raises(ValueError, match="by="):
         plot_curves(table, "bler")
+
+
+def test_a_band_reaches_its_true_bound_and_does_not_stretch_the_axis(tmp_path):
+    rates = {"bler": [0.1, 1e-3], "bler_low": [0.05, 1e-6], "bler_high": [0.2, 5e-3]}
+    ax = plot_curves(pd.DataFrame({"ebno_db": [1, 2], **rates}), "bler")
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == 1e-6
+    assert 1e-4 < ax.get_ylim()[0] < 1e-3 / 3
+    save_figure(ax, tmp_path / "a.png")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    plt.close(ax.figure)
 
 
 def test_more_curves_than_colours_still_differ_in_their_lines():

@@ -123,7 +123,7 @@ def check_near_field(near_field_usual, **others):
 def check_near_field_arrays(near_field_far, near_field_arrays):
     check_near_field(near_field_far, others=near_field_arrays)
     errors = near_field_far.set_index("curve")["nmse_db"]
-    assert errors["L-DAMP"] < errors["LS"] - 3
+    assert errors[["L-DAMP", "NM-GDM, as published"]].max() < errors["LS"] - 3
 
 
 def check_near_field_training(near_field_losses, near_field_costs):
@@ -222,6 +222,10 @@ def check_cddm_theory(cddm_entropy, cddm_operations):
     assert cddm_entropy["mean"].abs().max() < 0.1
     # A posterior mean's power and its error add up to the noise's.
     np.testing.assert_allclose(cddm_entropy.eval("power + error"), 1, atol=0.15)
+    # The theorem asks for less power where the assumed error is below the measured one.
+    assert (
+        cddm_entropy.eval("threshold_at_paper_tau < threshold") == (cddm_entropy["error"] > 0.3)
+    ).all()
     # Each of the 4096 positions uses most of the ends' 0.7 million weights once.
     assert cddm_operations["jscc_gmacs"].item() == pytest.approx(4096 * 0.7e-3, rel=0.15)
 
@@ -232,7 +236,9 @@ def check_cddm_settings(cddm_schedules, cddm_caps, cddm_losses):
     assert np.ptp(cddm_losses["psnr_db"]) < 0.5
 
 
-def check_cddm_denoisers(cddm_denoisers):
+def check_cddm_denoisers(cddm_denoisers, cddm_denoiser_latents):
+    gains = cddm_denoiser_latents.set_index("curve")["gain_db"]
+    assert gains["Wiener"] == pytest.approx(10 * np.log10(1.01), abs=0.3)
     assert cddm_denoisers["psnr_db"].min() > 15
     assert np.ptp(cddm_denoisers["psnr_db"]) < 0.5  # They have hardly trained.
 

@@ -182,8 +182,13 @@ def test_sionnas_first_argument_is_named_as_the_mistake():
 
 def test_wrong_measurements_are_refused():
     demapper, (_, x) = sd.DiffusionDemapper("qam", 4), random_symbols(4, 100)
-    with pytest.raises(ValueError, match="no point of the constellation"):
+    with pytest.raises(ValueError, match=r"no point of the constellation.*times 1\.2; divide"):
         demapper.fit_measurements(1.2 * x, x, 0.1)
+    noisy = x + complex_normal(x.shape, 0.1)
+    with pytest.raises(ValueError, match="Give the sent symbols first"):
+        demapper.fit_measurements(noisy, x, 0.1)
+    with pytest.raises(ValueError, match="before any distortion"):
+        demapper.fit_measurements(noisy, noisy, 0.1)
     with pytest.raises(ValueError, match="x has 10 symbols; give at least 64"):
         demapper.fit_measurements(x[:10], x[:10], 0.1)
     with pytest.raises(ValueError, match="no holds -10"):

@@ -118,7 +118,7 @@ def photos(size: Size, data: Path | None = None) -> Report:
         tables.append(_quality(others, FADING, test, 10))
     for label in () if size is Size.TINY else CHANNELS[2:]:
         links = {curve: link.with_channel(make_channel(label)) for curve, link in shipped.items()}
-        tables.append(_quality(links, label, images.spread_out(test, 6), snrs))
+        tables.append(_quality(links, label, test, snrs))
 
     title = "Photographs at bandwidth ratio 3/128"
     report = _report("cddm_photo", gains, pd.concat(tables, ignore_index=True), title)
@@ -146,11 +146,11 @@ def theory(size: Size, data: Path | None = None) -> Report:
 
 
 def _published(size: Size, data: Path | None, paper_size: bool) -> tuple[Stages, Images, str]:
-    """How the published system is trained, the details that it is tested on, and a title."""
+    """How the published system is trained, the crops that it is tested on, and a title."""
     training, test = images.training_and_test_images(data)
-    count, side = size.pick(tiny=(1, 32), quick=(1, 64), full=(8, 128))
+    count, side = size.pick(tiny=(1, 32), quick=(1, 64), full=(12, 128))
     crops = [
-        images.busiest_crop(x, 256 if paper_size else side) for x in images.spread_out(test, count)
+        images.central_crop(x, 256 if paper_size else side) for x in images.spread_out(test, count)
     ]
     networks = "the paper's networks" if paper_size else "smaller networks than the paper's"
     return Stages(training, size, paper_size), crops, f"Crops of photographs, with {networks}"

@@ -9,13 +9,38 @@ from typing import Any
 
 #: By the name of the readers' option: its flag, and how argparse takes it.
 FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "output_path": ("--data-output", {"type": Path, "help": "the output, if --data lacks it"}),
-    "names": ("--names", {"nargs": 2, "metavar": ("INPUT", "OUTPUT"), "help": "the two signals"}),
-    "dtype": ("--dtype", {"metavar": "TYPE", "help": "of raw I and Q: complex64, int16, ..."}),
-    "columns": ("--columns", {"nargs": "+", "metavar": "NAME", "help": "a name for each column"}),
-    "skip_rows": ("--skip-rows", {"type": int, "metavar": "N", "help": "lines to ignore"}),
-    "phase_unit": ("--phase-unit", {"choices": ("deg", "rad"), "help": "if the file states none"}),
-    "scale": ("--scale", {"type": float, "metavar": "FACTOR", "help": "multiplies the values"}),
+    "output_path": (
+        "--data-output",
+        {"type": Path, "help": "a second file, which holds the output signal"},
+    ),
+    "names": (
+        "--names",
+        {
+            "nargs": 2,
+            "metavar": ("INPUT", "OUTPUT"),
+            "help": "the names of the two signals in the file",
+        },
+    ),
+    "dtype": (
+        "--dtype",
+        {"metavar": "TYPE", "help": "the type of a raw file's samples, such as complex64 or int16"},
+    ),
+    "columns": (
+        "--columns",
+        {"nargs": "+", "metavar": "NAME", "help": "a name for each column of a table"},
+    ),
+    "skip_rows": (
+        "--skip-rows",
+        {"type": int, "metavar": "N", "help": "how many lines to ignore at the top of a table"},
+    ),
+    "phase_unit": (
+        "--phase-unit",
+        {"choices": ("deg", "rad"), "help": "the unit of a phase, if the file states none"},
+    ),
+    "scale": (
+        "--scale",
+        {"type": float, "metavar": "FACTOR", "help": "a factor by which all values are multiplied"},
+    ),
     "start": ("--start", {"type": int, "metavar": "N", "help": "the first sample to read"}),
     "count": ("--count", {"type": int, "metavar": "N", "help": "the number of samples to read"}),
 }

@@ -118,6 +118,12 @@ def busiest_crop(image: np.ndarray, size: int) -> np.ndarray:
     return image[_busiest(image, size)]
 
 
+def central_crop(image: np.ndarray, size: int) -> np.ndarray:
+    """The square of this side in the middle of the picture."""
+    top, left = (max(length - size, 0) // 2 for length in image.shape[:2])
+    return image[top : top + size, left : left + size]
+
+
 def pictures(
     links: Mapping[str, Any], images: Images, title: str, crop: int | None = None
 ) -> Figure:

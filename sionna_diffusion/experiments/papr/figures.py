@@ -27,9 +27,14 @@ def waveforms(
     ax = axes[1, 1]
     for name, (frequencies, density) in spectra.items():
         ax.plot(frequencies / 1e6, 10 * np.log10(density / density.max()), label=name, linewidth=1)
-    ax.set(xlabel="Frequency (MHz)", ylabel="Power density (dB)", ylim=(-80, 3))
+    ax.set(
+        xlabel="Frequency (MHz)",
+        ylabel="Power density (dB)",
+        ylim=(-80, 22),
+        yticks=range(-80, 1, 20),
+    )
     ax.set_title("Spectra of 16-QAM OFDMA")
-    ax.legend(loc="lower center", fontsize=9)
+    ax.legend(loc="upper center", fontsize=8, ncols=2)
     return figure
 
 
@@ -51,8 +56,8 @@ def trade_offs(tables: Mapping[str, pd.DataFrame], title: str, num_packets: int)
         plot_curves(table, PAPER_PSNR, "scheme", x="papr_db", ax=ax)
         for row in table[table["scheme"] == "OFDMA"].itertuples():
             label = "unclipped" if row.setting == np.inf else f"{row.setting:g}"
-            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "ha": "center"}
-            ax.annotate(label, (row.papr_db, getattr(row, PAPER_PSNR)), (4, -13), **style)
+            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "ha": "right"}
+            ax.annotate(label, (row.papr_db, getattr(row, PAPER_PSNR)), (-2, 5), **style)
         ax.margins(0.12)
         ax.set(xlabel=f"{measure} (dB)", ylabel="PSNR of the mean error (dB)", title=name)
     return with_legend(figure, title)

@@ -48,9 +48,10 @@ def distributions(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
             fitted = waveform.ccdf_model(thresholds, modulator.fft_size, *kappas)
             model = pd.DataFrame({"papr_db": thresholds, "ccdf": fitted})
             curves.append(model.assign(curve=FIT, panel="Precoding"))
+    panel = "Clipping 16-QAM OFDMA"
+    curves.append(curves[0].assign(curve="unclipped", panel=panel))
     for ratio in CLIPPING_RATIOS:
-        channel = passband(ratio=ratio)
-        add(f"clipped at {ratio}", "Clipping 16-QAM OFDMA", _papr(4, channel.transmit, count))
+        add(f"clipped at {ratio}", panel, _papr(4, passband(ratio=ratio).transmit, count))
     percentiles = pd.DataFrame(rows, columns=["signal", "passband_db", "envelope_db"])
     return pd.concat(curves, ignore_index=True), percentiles
 

@@ -43,7 +43,8 @@ def _as_links(channels: Any, pilots: Pilots) -> np.ndarray:
         raise ValueError(
             f"channels has shape {data.shape}, but this grid needs [..., num_rx_ant, "
             f"{pilots.num_symbols} OFDM symbols, {' or '.join(map(str, widths))} subcarriers], or "
-            "the seven axes of Sionna's GenerateOFDMChannel."
+            "the seven axes of Sionna's GenerateOFDMChannel. If a channel does not change over "
+            "time, repeat it for each OFDM symbol."
         )
     data = np.moveaxis(data, 2, 4) if data.ndim == 7 else data
     data = data[..., pilots.used] if data.shape[-1] != len(pilots.used) else data
