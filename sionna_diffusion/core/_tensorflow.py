@@ -254,3 +254,33 @@ def generator_state() -> Any:
 def restore_generators(state: Any) -> None:
     """Returns those generators to a snapshot."""
     sionnas_generator().reset(state)
+
+
+def training_data(draw: Callable[[int], Any], steps: range) -> Any:
+    """The batches ``draw(step)``, each a tuple of arrays, in a form that Keras's ``fit`` takes.
+
+    Keras would make a data set of a generator, and tune it. TensorFlow 2.22 then waits up to a
+    minute for the tuner when the fit is over, and may print a traceback.
+    """
+    first = {step: draw(step) for step in steps[:2]}
+    structure = first[steps[0]]
+
+    def arrays(step: int) -> list[np.ndarray]:
+        batch = first[step] if step in first else draw(step)
+        return [np.asarray(leaf) for leaf in keras.tree.flatten(batch) if leaf is not None]
+
+    one, other = arrays(steps[0]), arrays(steps[:2][-1])
+
+    def load(step: Tensor) -> Any:
+        dtypes = [tf.as_dtype(array.dtype) for array in one]
+        tensors = tf.numpy_function(lambda step: arrays(int(step)), [step], dtypes)
+        for tensor, a, b in zip(tensors, one, other, strict=True):
+            sizes = zip(a.shape[1:], b.shape[1:], strict=True)
+            tensor.set_shape([None, *(m if m == n else None for m, n in sizes)])
+        filled = iter(tensors)
+        return keras.tree.map_structure(lambda x: x if x is None else next(filled), structure)
+
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    data = tf.data.Dataset.range(steps.start, steps.stop).map(no_autograph(load))
+    return data.prefetch(2).with_options(options)

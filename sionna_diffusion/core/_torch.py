@@ -225,3 +225,8 @@ def generator_state() -> Any:
 def restore_generators(state: Any) -> None:
     for generator, snapshot in zip(_generators(), state, strict=True):
         generator.set_state(snapshot)
+
+
+def training_data(draw: Callable[[int], Any], steps: range) -> Any:
+    """The batches ``draw(step)``, each a tuple of arrays, in a form that Keras's ``fit`` takes."""
+    return (draw(step) for step in steps)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import keras
@@ -174,18 +174,16 @@ def train(
         )
         state = store.restore() or state
 
-    def batches(first_step: int) -> Iterator[tuple[Batch]]:
+    def draw(step: int) -> tuple[Batch]:
         # A generator for each step, so that neither prefetching nor resuming changes a batch.
-        # It must end: TensorFlow prints a traceback when it discards a generator that has not.
-        for step in range(first_step, max(num_steps, first_step + 1)):
-            yield (draw_batch(np.random.default_rng([state.seed, step])),)
+        return (draw_batch(np.random.default_rng([state.seed, step])),)
 
     with progress_bar(
         total=num_steps, initial=state.step, desc="Training", verbose=verbose
     ) as progress:
         supervisor = _Supervisor(state, num_steps, validation, store, progress)
         model.fit(
-            batches(state.step),
+            backend.training_data(draw, range(state.step, max(num_steps, state.step + 1))),
             steps_per_epoch=_STEPS_PER_EPOCH,
             initial_epoch=math.ceil(state.step / _STEPS_PER_EPOCH),
             epochs=math.ceil(num_steps / _STEPS_PER_EPOCH),

@@ -28,16 +28,16 @@ def fit(denoiser, num_steps=130, **options):
 
 
 @pytest.mark.parametrize("num_steps", [1, 25])
-def test_no_batch_is_drawn_beyond_the_last_step(num_steps):
+def test_each_step_draws_one_batch_which_may_change_in_size_or_hold_none(num_steps):
     layer, drawn = keras.layers.Dense(1), []
     layer.build((None, 1))
 
     def draw_batch(rng):
-        drawn.append(rng.normal(size=(4, 1)).astype(np.float32))
-        return (drawn[-1],)
+        drawn.append(rng.normal(size=(4 + len(drawn), 1 + len(drawn), 1)).astype(np.float32))
+        return drawn[-1], None
 
     options = {"num_steps": num_steps, "learning_rate": 0.1, "verbose": False}
-    train(layer, lambda x: ops.mean(layer(x) ** 2), draw_batch, **options)
+    train(layer, lambda x, _: ops.mean(layer(x) ** 2), draw_batch, **options)
     assert len(drawn) == num_steps
 
 
