@@ -6,6 +6,9 @@ from sionna_diffusion.core._parts import Conv, Dense, Weights, attend
 from sionna_diffusion.core._types import Tensor
 
 _ATTENTION_SIZE = 32
+#: Each product squares a value that is too large, so a tile unlike any in training could overflow.
+#: Photographs stay below a tenth of this.
+_LIMIT = 256.0
 
 
 class GatedBlock:
@@ -21,7 +24,7 @@ class GatedBlock:
         gates = self._conv(x)
         if self._context is not None:
             gates = gates + self._context(ops.mean(x, (1, 2), keepdims=True))
-        return x + self._mixer(self._values(x) * ops.silu(gates))
+        return ops.clip(x + self._mixer(self._values(x) * ops.silu(gates)), -_LIMIT, _LIMIT)
 
 
 class _Attention:

@@ -160,3 +160,15 @@ def test_the_digital_link_stays_under_capacity_and_falls_off_a_cliff(tiles):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(sd.ImageLink(**SMALL))
+
+
+@pytest.mark.slow
+def test_stripes_unlike_any_training_image_do_not_overflow_the_network():
+    stripes = np.stack([np.indices((32, 32, 3))[axis] // k % 2 for axis in (0, 1) for k in (1, 2)])
+    link, options = (
+        sd.ImageLink.from_pretrained("cifar10-awgn"),
+        {"batch_size": 8, "verbose": False},
+    )
+    history = link.fit_images(stripes.astype(float), 20, loss="mse", num_steps=2, **options)
+    assert history["loss"][0] < 1e6  # Unbounded, the decoder's values reach 1e27.
+    assert all(np.isfinite(weight).all() for weight in link.get_weights())
