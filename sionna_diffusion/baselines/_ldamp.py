@@ -28,6 +28,9 @@ _MAX_EXAMPLES = 8192
 _PROBE = 0.01
 #: Without it, a combiner of few measurements lets the layers diverge at a high SNR.
 _DAMPING = 0.3
+#: Of a delay, relative to the noisiest. The network sees each delay in units of its own noise, and
+#: guesses it from its neighbours too. If those units differ widely, it overshoots and diverges.
+_LEAST_NOISE = 0.3
 #: What the other angles add to the noise of a delay, relative to its power, over the layers.
 _CROSSTALK = 1e-4, 3.0
 
@@ -174,7 +177,7 @@ class LDAMP:
         for index in range(self._num_layers if y.any() else 0):
             probe, kept = _gaussian(rng, taps.shape), _DAMPING if index else 0
             sigma = np.sqrt(np.mean(np.abs(residual) ** 2, 0))
-            sigma = np.maximum(sigma, 1e-6 * np.abs(y).max())
+            sigma = np.maximum(sigma, max(_LEAST_NOISE * sigma.max(), 1e-6 * np.abs(y).max()))
             noisy = _transform(taps + sensing.conj().T @ residual, 0) / sigma
             inputs = to_tensor("y", _pairs(np.stack([noisy, noisy + _PROBE * probe])), "single")
             with backend.no_gradients():

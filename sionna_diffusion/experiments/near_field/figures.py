@@ -45,7 +45,7 @@ def curves(tables: dict[str, pd.DataFrame], paper_size: bool) -> Figure:
         (tables["antennas"], "num_ant", "Antennas", "15 to 25 m, 32 pilots, 5 dB"),
         (tables["distance"], "distance", "Mean distance (m)", "32 pilots, 5 dB"),
     ]
-    figure, axes = panels(2, 3, (4.0, 3.6), sharey=True)
+    figure, axes = panels(2, 3, (4.0, 4.4), sharey=True)
     for ax, (table, x, label, title) in zip(axes.flat, views, strict=True):
         _plot(table, x, ax, limits=[LIMIT]).set(xlabel=label, title=title)
     axes[1, 2].set_xscale("log")
@@ -128,7 +128,7 @@ def steps(table: pd.DataFrame, lengths: Sequence[int], paper_size: bool) -> Figu
     figure, axes = panels(1, 1, (6.0, 3.8))
     ax = _plot(pd.concat([sampled, *flat]), "num_steps", axes[0, 0])
     ax.set(xscale="log", xlabel="Sampling steps", xticks=lengths, xticklabels=lengths)
-    ax.set_title(f"32 pilots, 5 dB; the published method on {_network(paper_size)}")
+    ax.set_title(f"The published method with 32 pilots at 5 dB,\non {_network(paper_size)}")
     ax.minorticks_off()
     return with_legend(figure)
 

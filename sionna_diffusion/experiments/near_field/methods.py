@@ -47,9 +47,11 @@ def trained_rivals(size: Size, paper_size: bool) -> dict[str, Any]:
     count, num_steps = size.pick(tiny=(2, 2), quick=(32, 400), full=(1024, 10_000))
     ldamp = sd.baselines.LDAMP(first_stage().combiner, size.pick(tiny=2, quick=6, full=10))
     ldamp.fit_channels(draw, num_examples=count, num_steps=num_steps)
-    lengths = training_lengths(size, paper_size, quick=(32, 200), full=(1024, 10_000))
-    stages = [first_stage(), first_stage(8)]
-    refiner = published_refiner(draw, lengths, paper_size, snr_db=(-5, 15), estimators=stages)
+    lengths = training_lengths(size, paper_size, quick=(32, 200), full=(1024, 5000))
+    options: dict[str, Any] = {"snr_db": (-5, 15), "estimators": [first_stage(), first_stage(8)]}
+    if not paper_size:  # Over so wide a range, the usual rate makes the loss jump.
+        options["learning_rate"] = 1.5e-3
+    refiner = published_refiner(draw, lengths, paper_size, **options)
     num_calls = size.pick(tiny=2, quick=10, full=_SAMPLING_STEPS)
     return {LDAMP: ldamp, PUBLISHED: refiner.with_sampler("ddim", num_calls)}
 

@@ -43,7 +43,7 @@ def retrained_variants(training: Images, size: Size, paper_size: bool) -> Iterat
 
     They start from the plain shipped link, or at the paper's size from nothing.
     """
-    num_steps, batch_size = size.pick(tiny=(1, 2), quick=(6, 16), full=(300, 32))
+    num_steps, batch_size = size.pick(tiny=(1, 2), quick=(6, 16), full=(200, 32))
     options: dict[str, Any] = {"num_steps": num_steps, "batch_size": batch_size}
     options["learning_rate"] = 5e-4
     if paper_size and size is Size.FULL:  # A hundred epochs of CIFAR-10.
