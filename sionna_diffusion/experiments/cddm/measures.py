@@ -55,8 +55,11 @@ def entropy_table(equalizer: Any, latents: np.ndarray, steps: Sequence[int]) -> 
     return equalizer.entropy_condition(latents, steps).join(assumed.add_suffix("_at_paper_tau"))
 
 
-def operations(ratios: Sequence[float]) -> pd.DataFrame:
-    """Billions of multiplications for a picture of 256 by 256, in one call of each part."""
+def operations(ratios: Sequence[float], with_swin: bool) -> pd.DataFrame:
+    """Billions of multiplications for a picture of 256 by 256, in one call of each part.
+
+    ``with_swin`` counts the paper's own encoder and decoder too, which takes a while.
+    """
     rows = []
     for ratio in ratios:
         link = Stages.untrained_link(ratio, paper_size=False).with_equalizer()
@@ -66,8 +69,14 @@ def operations(ratios: Sequence[float]) -> pd.DataFrame:
         }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is untrained")
-            counts = {name: count_multiplications(*part, 0.1) for name, part in parts.items()}
-        rows.append({"ratio": ratio} | {name: 64 * n / 1e9 for name, n in counts.items()})
+            counts = {name: 64 * count_multiplications(*part, 0.1) for name, part in parts.items()}
+            if with_swin:
+                swin, picture = (
+                    Stages.untrained_link(ratio, paper_size=True),
+                    np.ones((256, 256, 3)),
+                )
+                counts["swin_gmacs"] = count_multiplications(swin, picture, 0.1)
+        rows.append({"ratio": ratio} | {name: n / 1e9 for name, n in counts.items()})
     return pd.DataFrame(rows)
 
 

@@ -135,7 +135,9 @@ def theory(size: Size, data: Path | None = None) -> Report:
     tiles = images.spread_out(images.tiles_of(images.evaluation_images(data)), count)
     steps = [5, 93] if size is Size.TINY else [2, 3, 5, 8, 12, *range(20, 401, 20)]
     table = measures.entropy_table(link.equalizer, images.packets_of(link, tiles), steps)
-    costs = measures.operations(PHOTO_RATIOS[2:3] if size is Size.TINY else PHOTO_RATIOS)
+    costs = measures.operations(
+        PHOTO_RATIOS[2:3] if size is Size.TINY else PHOTO_RATIOS, size is Size.FULL
+    )
     summary = [
         as_text(table, "{:.4f}"),
         "\nBillions of multiplications for a picture of 256 by 256:",

@@ -25,7 +25,7 @@ def near_field(size: Size, paper_size: bool = False) -> Report:
     """Near-field channel estimation against SNR, pilots, antennas and distance."""
     rivals = methods.trained_rivals(size, paper_size)
     measure = functools.partial(measures.on_papers_channel, size=size, rivals=rivals)
-    many, few, num_usual = size.pick(tiny=(2, 2, 2), quick=(4, 3, 8), full=(200, 12, 200))
+    many, few, num_usual = size.pick(tiny=(2, 2, 2), quick=(4, 3, 8), full=(200, 12, 80))
     snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 15])
     others = ("LS",) if size is Size.TINY else OTHERS
     by_snr = [

@@ -15,7 +15,7 @@ from .system import CHANNELS, Chain, Scenario, draw_symbols
 
 DEFAULT, PUBLISHED = "Ours: the posterior mean", "DDPM, as published"
 DNN, LMMSE, LIMIT = "DNN", "LMMSE", "MMSE"
-CENTROIDS, EXACT = "Sionna's, each point moved", "Exact likelihood"
+CENTROIDS, EXACT = "Sionna's, each point fitted", "Exact likelihood"
 
 #: By the kind of noise, and then by the label of the curve: ``(y, no, h) -> x_hat``.
 Receivers = dict[str, dict[str, Any]]
