@@ -118,7 +118,7 @@ def photos(size: Size, data: Path | None = None) -> Report:
         tables.append(_quality(others, FADING, test, 10))
     for label in () if size is Size.TINY else CHANNELS[2:]:
         links = {curve: link.with_channel(make_channel(label)) for curve, link in shipped.items()}
-        tables.append(_quality(links, label, test, snrs))
+        tables.append(_quality(links, label, images.spread_out(test, 6), snrs))
 
     title = "Photographs at bandwidth ratio 3/128"
     report = _report("cddm_photo", gains, pd.concat(tables, ignore_index=True), title)

@@ -98,7 +98,8 @@ def published_refiner(
     ``options`` go to `DiffusionRefiner.fit_channels`.
     """
     somp, changes = first_stage(), dict(network or {})
-    usual = {"snr_db": 5, "objective": "published", "learning_rate": 1e-4 if paper_size else 5e-3}
+    rate = 1e-4 if paper_size else 5e-3
+    options = {"snr_db": 5, "objective": "published", "learning_rate": rate, **options}
     view: dict[str, Any] = {"domain": "antenna-subcarrier", "network": changes}
     if not paper_size:  # Small, since the full chain calls it a thousand times for each channel.
         small = {"strides": (4, 1), "multipliers": (1, 2)} | changes
@@ -107,7 +108,7 @@ def published_refiner(
             "network": sd.DiffusionRefiner(somp).get_config()["network"] | small,
         }
     refiner = sd.DiffusionRefiner(somp, conditioning="estimate", **view)
-    refiner.fit_channels(draw, num_examples=lengths[0], num_steps=lengths[1], **usual | options)
+    refiner.fit_channels(draw, num_examples=lengths[0], num_steps=lengths[1], **options)
     return refiner
 
 
