@@ -3,11 +3,18 @@
 import functools
 import inspect
 import re
+import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.io
+from PIL import Image
 
-from tests.helpers import ON_TORCH, PUBLIC_MODULES, as_array, untraced
+from sionna_diffusion.cli import main
+from sionna_diffusion.cli._parser import make_parser
+from sionna_diffusion.cli._run import EXPERIMENTS
+from tests.helpers import ON_TORCH, PUBLIC_MODULES, as_array, complex_normal, untraced
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -17,10 +24,16 @@ PAGES = {
 SHORT = {"num_steps": 2, "num_symbols": 1, "num_examples": 2}
 
 
-def examples(page):
-    """Its Python, but for what says that it needs a GPU or a cluster."""
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    return [block for block in blocks if not re.match("# Needs a (GPU|SLURM cluster)", block)]
+def examples(page, language="python"):
+    """Its code blocks, but for those that say that they need GPUs or a cluster."""
+    blocks = re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    return [b for b in blocks if not re.match("# Needs (a GPU|two GPUs|a SLURM cluster)", b)]
+
+
+def commands(page):
+    """The arguments of each ``sionna-diffusion`` in its shell blocks."""
+    lines = "".join(examples(page, "sh")).splitlines()
+    return [shlex.split(x, comments=True)[1:] for x in lines if x.startswith("sionna-diffusion ")]
 
 
 def anchors(page):
@@ -35,6 +48,55 @@ def test_links_lead_to_files_and_headings(name):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+@pytest.mark.parametrize("name", sorted(PAGES))
+def test_a_cited_experiment_exists_and_takes_its_flags(name):
+    """The tiny runs of tests/experiments run each of them."""
+    inline = re.findall(r"`(?:sionna-diffusion )?(run [a-z][^`]*)`", PAGES[name].read_text("utf-8"))
+    for words in [*map(str.split, inline), *commands(PAGES[name])]:
+        arguments = make_parser().parse_args(words)
+        if words[0] == "run":
+            takes = inspect.signature(EXPERIMENTS[arguments.experiment]).parameters
+            assert "data" in takes or arguments.data is None
+            assert "paper_size" in takes or not arguments.paper_size
+
+
+def test_the_gallery_shows_every_figure():
+    shown = set(re.findall(r"figures/([\w.]+)", PAGES["docs/gallery.md"].read_text("utf-8")))
+    assert shown == {file.name for file in (ROOT / "docs/figures").iterdir()}
+
+
+def write_a_users_files():
+    """The files that the manual's commands name."""
+    Image.fromarray(np.zeros((40, 64, 3), np.uint8)).save("photo.jpg")
+    x = 0.2 * complex_normal(100_000)
+    y = x * (1 - 0.2 * abs(x) ** 2) + complex_normal(len(x), 1e-6, seed=1)
+    scipy.io.savemat("bench.mat", {"before": x[:20_000], "after": y[:20_000]})
+    for file, signal in {"in.bin": x, "out.bin": y}.items():
+        (2**14 * np.stack([signal.real, signal.imag], -1)).astype(np.int16).tofile(file)
+    sweeps = PAGES["docs/sweeps.md"]
+    Path("my_link.py").write_text(examples(sweeps)[0].split("grid = ")[0])
+    Path("study.toml").write_text(examples(sweeps, "toml")[0])
+
+
+def on_a_users_files(page):
+    """Its commands, but for the experiments that the tiny runs cover."""
+    return [w for w in commands(page) if w[0] != "run" or any("." in word for word in w)]
+
+
+@pytest.mark.slow
+@pytest.mark.portable
+@pytest.mark.filterwarnings("ignore:.*outside its trained range")
+@pytest.mark.parametrize("name", sorted(name for name in PAGES if on_a_users_files(PAGES[name])))
+def test_a_pages_commands_run_one_after_the_other(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_a_users_files()
+    for words in on_a_users_files(PAGES[name]):
+        before = set(tmp_path.rglob("*"))
+        short = ["--tiny", "--output", f"run-{len(before)}"] if words[0] == "run" else []
+        assert main([*words, *short]) == 0
+        assert set(tmp_path.rglob("*")) > before
 
 
 def shortened(fit):
