@@ -161,10 +161,12 @@ def map_chunks(
 
     if num_rows is None:
         num_rows = tf.shape(arrays[0])[0]
-        num_chunks = tf.maximum(-(-num_rows // size), 1)
+        # An empty batch gets one row of padding: a convolution would return it in the wrong shape.
+        at_least_one = tf.maximum(num_rows, 1)
     else:
-        num_chunks = -(-num_rows // size)
-    size = -(-num_rows // num_chunks)
+        at_least_one = num_rows
+    num_chunks = -(-at_least_one // size)
+    size = -(-at_least_one // num_chunks)
 
     def split(array: Tensor) -> Tensor:
         # Padding with ones keeps the logarithm of a padded variance finite.

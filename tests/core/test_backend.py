@@ -81,6 +81,15 @@ def test_one_graph_serves_any_number_of_chunks():
         assert compiled.num_traces == 1 or (ON_TORCH and num_rows > 1024)
 
 
+def test_an_empty_batch_passes_convolutions_in_a_graph_for_any_batch():
+    def twice(x):
+        x = backend.convolve(x, ops.ones((3, 3, 2, 7)), ops.zeros(7), (1, 1))
+        return backend.convolve(x, ops.ones((3, 3, 7, 5)), ops.zeros(5), (2, 2))
+
+    chunked = backend.as_graph(lambda x: backend.map_chunks(twice, [x], 4))
+    assert tuple(chunked(ops.zeros((0, 6, 6, 2))).shape) == (0, 3, 3, 5)
+
+
 def test_one_graph_serves_any_shape_of_the_symbols():
     traces = []
 
