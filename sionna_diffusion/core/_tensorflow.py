@@ -73,6 +73,10 @@ def convolve(x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple[int, ...]) 
         sizes = (-(-size // stride) for size, stride in zip(x.shape[1:3], strides, strict=True))
         return tf.zeros([0, *sizes, kernel.shape[-1]], x.dtype)
     padding = [[0, 0], *([size // 2] * 2 for size in kernel.shape[:2]), [0, 0]]
+    if x.shape[0] == 1 and x.dtype == tf.float32 and not is_on_accelerator(x):
+        # Without AVX-512, oneDNN takes 500 times as long for one image in 2D as for one in 3D.
+        volume = tf.pad(x, padding)[None]
+        return tf.nn.conv3d(volume, kernel[None], (1, 1, *strides, 1), "VALID")[0] + bias
     is_same = all(stride == 1 for stride in strides)
     product = functools.partial(
         tf.nn.conv2d, strides=strides, padding="SAME" if is_same else padding
@@ -117,7 +121,7 @@ def count_multiplications(function: Callable[[], Any]) -> int:
     for op in tf.function(function, autograph=False).get_concrete_function().graph.get_operations():
         if op.type in ("While", "StatelessWhile"):
             raise ValueError("function has a loop, or a batch so large that it runs in chunks.")
-        if op.type == "Conv2D":
+        if op.type in ("Conv2D", "Conv3D"):
             terms = op.inputs[1].shape[:-1].num_elements()
         elif op.type == "MatMul" or op.type.startswith("BatchMatMul"):
             is_transposed = op.get_attr("transpose_a" if op.type == "MatMul" else "adj_x")
@@ -161,12 +165,12 @@ def map_chunks(
 
     if num_rows is None:
         num_rows = tf.shape(arrays[0])[0]
-        # An empty batch gets one row of padding: a convolution would return it in the wrong shape.
-        at_least_one = tf.maximum(num_rows, 1)
+        # `convolve` must know in advance of a batch of no image or of one, so neither may reach it.
+        least_rows = tf.maximum(num_rows, min(size, 2))
     else:
-        at_least_one = num_rows
-    num_chunks = -(-at_least_one // size)
-    size = -(-at_least_one // num_chunks)
+        least_rows = num_rows
+    num_chunks = -(-least_rows // size)
+    size = -(-least_rows // num_chunks)
 
     def split(array: Tensor) -> Tensor:
         # Padding with ones keeps the logarithm of a padded variance finite.

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from keras import ops
+from scipy import signal
 
 from sionna_diffusion.core import _backend
 from sionna_diffusion.core._backend import backend
@@ -79,6 +80,19 @@ def test_one_graph_serves_any_number_of_chunks():
         np.testing.assert_array_equal(as_array(compiled(as_tensor(x))), x**2)
         # Past a bound on memory, PyTorch runs the chunks outside its graph.
         assert compiled.num_traces == 1 or (ON_TORCH and num_rows > 1024)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("strides", [(1, 1), (2, 1), (2, 2)])
+def test_convolution_equals_scipys(count, strides):
+    rng = np.random.default_rng(0)
+    x, kernel = rng.normal(size=(count, 6, 7, 2)), rng.normal(size=(3, 5, 2, 1))
+    found = backend.convolve(as_tensor(x), as_tensor(kernel), ops.ones(1), strides)
+    padded = np.pad(x, [(0, 0), (1, 1), (2, 2), (0, 0)])
+    expected = signal.correlate(padded, kernel[None, ..., 0], "valid") + 1
+    np.testing.assert_allclose(
+        as_array(found), expected[:, :: strides[0], :: strides[1]], atol=1e-5
+    )
 
 
 def test_an_empty_batch_passes_convolutions_in_a_graph_for_any_batch():
