@@ -115,6 +115,14 @@ def compile_function(function: Callable[..., Any], graph_mode: str | None) -> Ca
     return tf.function(function, jit_compile=graph_mode == "xla")
 
 
+def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Of the scalar ``function(x)`` with respect to ``x``, also where gradients are off."""
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(x)
+        value = function(x)
+    return tape.gradient(value, x)
+
+
 def count_multiplications(function: Callable[[], Any]) -> int:
     """Those of the matrix products and convolutions in ``function``, which is traced, not run."""
     total = 0

@@ -112,6 +112,12 @@ def _with_compiled_steps(function: Callable[..., Tensor], *args: Any) -> Tensor:
         _COMPILES_STEPS.reset(token)
 
 
+def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(function(x), x)[0]
+
+
 def count_multiplications(function: Callable[[], Any]) -> int:
     from torch.utils.flop_counter import FlopCounterMode
 

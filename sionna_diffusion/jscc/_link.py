@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import keras
 
-from sionna_diffusion.core._checks import check_choice
+from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import register
-from sionna_diffusion.core._types import History, PathLike
+from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._fitting import fit_ends, fit_in_stages
 from sionna_diffusion.jscc._objective import Objective
+from sionna_diffusion.jscc._refinement import refine
 from sionna_diffusion.receivers import CDDMEqualizer
 
 
@@ -79,6 +80,20 @@ class ImageLink(ImageChain):
             check_choice("equalizer", equalizer, ["new"])
             equalizer = CDDMEqualizer(self.encoder.symbols_per_tile, self.encoder.latent_shape)
         return self._copy(equalizer=equalizer, name=None)
+
+    def refine_symbols(self, images: Any, no: Any, num_steps: int = 20) -> Tensor:
+        """Returns better symbols than ``encoder(images)``, for a transmitter that knows the SNR.
+
+        The transmitter simulates AWGN of variance ``no`` and the decoder, and adjusts the encoder's
+        symbols by ``num_steps`` steps of gradient descent. Their number and their power stay the
+        same, and no weight changes. Send them as you would the encoder's, and pass what arrives to
+        ``decoder``. The link's own channel, spreading and equalizer play no part.
+
+        A step costs about as much as five calls of the decoder. An image may have 2^21 pixels. Call
+        this outside a compiled function; no gradient passes through it.
+        """
+        images, no = self._convert("images", images), self._convert("no", no)
+        return refine(self.encoder, self.decoder, images, no, check_integer("num_steps", num_steps))
 
     def fit_images(
         self,

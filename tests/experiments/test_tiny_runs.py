@@ -202,6 +202,11 @@ def check_photos(photos, photos_passband):
     assert passband["psnr_db"].tolist() == pytest.approx([usual] * 5, abs=1.5)
 
 
+def check_refinement(refinement):
+    plain, refined = refinement["psnr_db"]
+    assert 25 < plain == pytest.approx(refined, abs=1)  # One small picture, with other noise.
+
+
 def check_cddm(cddm_latents, cddm_samplers, cddm_images):
     gains = wide(cddm_latents, "gain_db", "channel")
     assert (gains["CDDM"] > gains["Wiener"]).all()

@@ -4,7 +4,7 @@ import functools
 import importlib.util
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import sionna_diffusion as sd
@@ -83,6 +83,17 @@ def shipped_variants(
         f"{retrained}, clipped and filtered 8 times": (clipped, filtered(num_rounds=8)),
     }
     return {key: (link, sd.PassbandChannel(modulator, c)) for key, (link, c) in variants.items()}
+
+
+def refined(link: sd.ImageLink, num_steps: int) -> Callable[[Any, float], Any]:
+    """The link over AWGN, with a transmitter that refines its symbols for the SNR."""
+    awgn = sd.AdditiveNoise("gaussian")
+
+    def send(images: Any, no: float) -> Any:
+        x = link.refine_symbols(images, no, num_steps) if num_steps else link.encoder(images)
+        return link.decoder(awgn(x, no), no, size=images.shape[-3:-1])
+
+    return send
 
 
 def analog_and_digital(size: Size) -> dict[str, Any]:

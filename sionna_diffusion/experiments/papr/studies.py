@@ -14,6 +14,7 @@ from sionna_diffusion.experiments.common.images import Images
 from . import figures, measures, methods
 
 _BY_RATIO = "Clipping, at the ratios shown"
+_PSNR_NAMES = {"psnr_db": "mean PSNR", measures.PAPER_PSNR: "PSNR of mean MSE"}
 
 
 def _trade_off_text(table: pd.DataFrame) -> str:
@@ -78,8 +79,7 @@ def clipped_photos(size: Size, data: Path | None = None) -> Report:
 
 
 def _passband_text(table: pd.DataFrame) -> str:
-    names = {"curve": "", "psnr_db": "mean PSNR", "psnr_of_mean_mse_db": "PSNR of mean MSE"}
-    names |= {"papr_db": "PAPR (99.9%)", "aclr_db": "ACLR"}
+    names = {"curve": "", **_PSNR_NAMES, "papr_db": "PAPR (99.9%)", "aclr_db": "ACLR"}
     title = f"{table['num_images'][0]} images at 10 dB through the OFDMA passband, in dB:"
     return f"{title}\n{as_text(table[list(names)].rename(columns=names))}"
 
@@ -146,10 +146,27 @@ def photos(size: Size, data: Path | None = None) -> Report:
     return Report("\n".join(summary), {"photos": quality, "photos_passband": passband}, drawn)
 
 
+def refinement(size: Size, data: Path | None = None) -> Report:
+    """What an image link gains on test images (--data) if it refines its symbols for the SNR."""
+    test = sd.jscc.sample_images("test") if data is None else images.evaluation_images(data)
+    if max(image.size for image in test) <= 3 * 64**2:
+        name, test = methods.PLAIN, test[: size.pick(tiny=2, quick=64, full=2000)]
+    else:
+        name, test = methods.PHOTO, images.photographs(data, size)
+    link, steps = sd.ImageLink.from_pretrained(name), size.pick(tiny=[2], quick=[10], full=[5, 20])
+    links = {f"{count} steps": methods.refined(link, count) for count in [0, *steps]}
+    table = images.quality_table(links, test, size.pick(tiny=[10], quick=[0, 10, 20], full=[10]))
+    columns = {"curve": "", "snr_db": "Es/N0", **_PSNR_NAMES}
+    summary = f"{name} on {len(test)} images over AWGN, in dB:\n"
+    summary += as_text(table[list(columns)].rename(columns=columns))
+    return Report(summary, {"refinement": table}, {})
+
+
 EXPERIMENTS = {
     "papr": papr,
     "papr-retraining": retraining,
     "papr-photos": clipped_photos,
     "images": shipped_links,
     "photos": photos,
+    "refinement": refinement,
 }

@@ -1,7 +1,7 @@
 """From pictures to packets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from keras import ops
 
@@ -86,6 +86,19 @@ class Sender(End):
         means = ops.reshape(across_tiles(x[..., :NUM_MEANS]), (-1, num_pieces, *grid, NUM_MEANS))
         costs = ops.reshape(x[..., NUM_MEANS:], (-1, num_tiles, NUM_CLASSES))
         return self.classes.choose(table, means, costs, num_tiles * self._slots_per_tile(num_tiles))
+
+    def analog_changes(self, images: Tensor) -> Callable[[Tensor], Tensor]:
+        """A linear map from changes of the slots' values to those of the packets, both as pairs.
+
+        It leaves out the header and the digits. Their margin guards against errors that are too
+        rare for a gradient to see.
+        """
+        grid, table = (images.shape[2] // TILE, images.shape[3] // TILE), self.classes.levels()
+        choice = self.classify(images, table)
+        is_analog = self._values.is_analog(self._layout(table, choice, grid)[0].role)
+        header = ops.zeros_like(self._header.write(choice))
+        mask = self._frame(header, is_analog, choice.classes.shape[1])
+        return lambda change: self._spread(mask * ops.reshape(change, mask.shape)).pairs()
 
     def _packets(self, coefficients: Tensor, role: Tensor, choice: Choice) -> Tensor:
         """Adjusts the scale until the power is about right, and then makes it exact."""

@@ -107,6 +107,10 @@ class SlotValues:
         z = gain * coefficients
         return is_analog * z + weight * ops.stop_gradient(ops.round(z / step))
 
+    def is_analog(self, role: Tensor) -> Tensor:
+        """1 for a coefficient or a remainder, and 0 for a digit or an empty slot."""
+        return ops.take(self._is_analog, role)
+
     def smooth_energy(self, coefficients: Tensor, role: Tensor) -> Tensor:
         """That of `write` up to a constant, without the ripple that would mislead a gradient."""
         gain, share = _looked_up(role, self._gain, self._smooth_gain)
