@@ -2,9 +2,14 @@
 
 import functools
 import inspect
+import os
 import re
 import shlex
+import socket
+import subprocess
+import sys
 from pathlib import Path
+from signal import SIGKILL
 
 import numpy as np
 import pytest
@@ -25,9 +30,9 @@ SHORT = {"num_steps": 2, "num_symbols": 1, "num_examples": 2}
 
 
 def examples(page, language="python"):
-    """Its code blocks, but for those that say that they need GPUs or a cluster."""
+    """Its code blocks, but for those that start workers on GPUs or on a cluster."""
     blocks = re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    return [b for b in blocks if not re.match("# Needs (a GPU|two GPUs|a SLURM cluster)", b)]
+    return [b for b in blocks if not re.match("# Needs (two GPUs|a SLURM cluster)", b)]
 
 
 def commands(page):
@@ -97,6 +102,29 @@ def test_a_pages_commands_run_one_after_the_other(name, tmp_path, monkeypatch):
         short = ["--tiny", "--output", f"run-{len(before)}"] if words[0] == "run" else []
         assert main([*words, *short]) == 0
         assert set(tmp_path.rglob("*")) > before
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+@pytest.mark.slow
+@pytest.mark.portable
+def test_the_script_for_two_gpus_runs_on_two_cpu_workers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    write_a_users_files()
+    page = PAGES["docs/sweeps.md"].read_text(encoding="utf-8")
+    script = re.search(r"# Needs two GPUs.(.*?)```", page, re.DOTALL)[1]
+    script = script.replace("8786", free_port()).replace("8787", free_port())
+    with subprocess.Popen(["bash", "-c", script], start_new_session=True) as shell:
+        try:
+            assert shell.wait(600) == 0
+        finally:
+            os.killpg(shell.pid, SIGKILL)
+    assert list(tmp_path.rglob("*.csv"))
 
 
 def shortened(fit):
