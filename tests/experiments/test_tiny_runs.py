@@ -128,7 +128,7 @@ def check_near_field_arrays(near_field_far, near_field_arrays):
 
 def check_near_field_training(near_field_losses, near_field_costs):
     last = near_field_losses.query("step == 2 and setting == 'learning_rate'")["loss"]
-    assert 0 < last.iloc[0] < last.iloc[1]  # The same batches, and a fifty times higher rate.
+    assert 0 < last.iloc[0] < last.iloc[1]  # The same batches, and a ten times higher rate.
     per_weight = near_field_costs.eval("multiplications / weights")
     assert per_weight.between(8 * 8, 64 * 64).all()  # The pixels of the last level and the first.
 

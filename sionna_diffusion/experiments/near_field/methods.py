@@ -114,7 +114,7 @@ def published_refiner(
 
 def hyperparameters(size: Size, paper_size: bool) -> dict[str, list[Any]]:
     """The values that are tried, one at a time. The first of each is the usual one."""
-    rates = [1e-4, 1e-5, 2e-4, 3e-4, 4e-4, 5e-4] if paper_size else [5e-3, 1e-4, 5e-4, 2e-2]
+    rates = [1e-4, 1e-5, 2e-4, 3e-4, 4e-4, 5e-4] if paper_size else [1e-3, 1e-4, 5e-4, 5e-3]
     values: dict[str, list[Any]] = {
         "learning_rate": rates,
         "dropout": [0.1, 0.3, 0.2],
