@@ -66,8 +66,8 @@ RECIPES = {
     ),
     "photo-awgn": Recipe(
         _photos.train_awgn,
-        "fit_images for 7500 steps of 108 tiles, at bandwidth ratio 1/12 over AWGN; three quarters "
-        "of them at 10 dB",
+        "fit_images at bandwidth ratio 1/12 over AWGN, three quarters of it at 10 dB: 7500 steps "
+        "of 108 tiles, and 10,000 more at a learning rate of 0.0015",
         _photos.DATA,
     ),
     "photo-clipped": Recipe(

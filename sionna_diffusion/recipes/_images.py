@@ -33,7 +33,7 @@ def _fitted(link: ImageLink, checkpoint: Path, data: Path, options: dict[str, An
     return link
 
 
-def _kept(checkpoint: Path, phase: str, train: Callable[[], ImageLink]) -> ImageLink:
+def kept(checkpoint: Path, phase: str, train: Callable[[], ImageLink]) -> ImageLink:
     """An early phase's result, which a resumed run reads instead of training it again."""
     path = checkpoint.with_suffix(f".{phase}.keras")
     if not path.exists():
@@ -44,7 +44,7 @@ def _kept(checkpoint: Path, phase: str, train: Callable[[], ImageLink]) -> Image
 def _small_link(checkpoint: Path, data: Path, changes: dict[str, Any]) -> ImageLink:
     """The default network from scratch, over AWGN. All links for thumbnails start from it."""
     options = {"batch_size": 48, "mixed_precision": True, "num_steps": 20_000} | changes
-    return _kept(checkpoint, "small", lambda: _fitted(ImageLink(1 / 12), checkpoint, data, options))
+    return kept(checkpoint, "small", lambda: _fitted(ImageLink(1 / 12), checkpoint, data, options))
 
 
 def train_awgn(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
@@ -73,7 +73,7 @@ def train_fading(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
         options = {"num_steps": 5000, "batch_size": 32, "learning_rate": 1.5e-3}
         return _fitted(link, checkpoint, data, options | changes)
 
-    link = _kept(checkpoint, "unspread", unspread)._copy(spread=True)
+    link = kept(checkpoint, "unspread", unspread)._copy(spread=True)
     return _fitted(link, checkpoint, data, {"num_steps": 2500, "learning_rate": 1.5e-3} | changes)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from sionna_diffusion.hardware import RayleighFading
 from sionna_diffusion.jscc import ImageLink, read_images
 from sionna_diffusion.readers import has_splits
-from sionna_diffusion.recipes._images import FADING_SHARE, take_what_fits
+from sionna_diffusion.recipes._images import FADING_SHARE, kept, take_what_fits
 from sionna_diffusion.waveform import Clipper, PassbandChannel, PassbandModulator
 
 CLIPPING_RATIO = 2.2
@@ -26,10 +26,15 @@ def _fitted(link: ImageLink, checkpoint: Path, data: Path, options: dict[str, An
 
 
 def train_awgn(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
-    """From scratch."""
-    sizes: dict[str, Any] = {"num_channels": (48, 80, 112), "num_blocks": (4, 4, 2)}
-    link = ImageLink(1 / 12, architecture="adaptive", use_gains=False, **sizes)
-    return _fitted(link, checkpoint, data, {"num_steps": 7500} | changes)
+    """From scratch, and then on from there at half the learning rate."""
+
+    def first() -> ImageLink:
+        sizes: dict[str, Any] = {"num_channels": (48, 80, 112), "num_blocks": (4, 4, 2)}
+        link = ImageLink(1 / 12, architecture="adaptive", use_gains=False, **sizes)
+        return _fitted(link, checkpoint, data, {"num_steps": 7500} | changes)
+
+    link = kept(checkpoint, "first", first)._copy(use_gains=False)
+    return _fitted(link, checkpoint, data, {"num_steps": 10_000, "learning_rate": 1.5e-3} | changes)
 
 
 def train_clipped(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
