@@ -13,6 +13,7 @@ from sionna_diffusion import (
     evaluation,
     jscc,
     nearfield,
+    nr,
     ofdm,
     readers,
     waveform,
@@ -37,6 +38,7 @@ from sionna_diffusion.nearfield import (
     OffGridEstimator,
     PolarSOMP,
 )
+from sionna_diffusion.nr import JointReceiver
 from sionna_diffusion.ofdm import DiffusionChannelEstimator, DiffusionDetector, OFDMHardware
 from sionna_diffusion.receivers import CDDMEqualizer, DiffusionDemapper, DiffusionReceiver
 from sionna_diffusion.shaping import (
@@ -77,6 +79,7 @@ __all__ = [
     "HybridCombiner",
     "IQImbalance",
     "ImageLink",
+    "JointReceiver",
     "MemoryPolynomialAmplifier",
     "NearFieldChannel",
     "OFDMHardware",
@@ -106,6 +109,7 @@ __all__ = [
     "maxwell_boltzmann",
     "model_cards",
     "nearfield",
+    "nr",
     "ofdm",
     "papr_db",
     "readers",

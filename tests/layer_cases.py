@@ -7,8 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 from keras import ops
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import Constellation
 from sionna.phy.mimo import StreamManagement
+from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 import sionna_diffusion as sd
@@ -110,6 +112,38 @@ def estimated(batch):
 
 def on_tiny_grid(batch):
     return {name: estimated(batch)[name] for name in ("y", "no")}
+
+
+def detected(batch):
+    """A flat channel whose estimate fits ``y``, as a loop that estimates the noise needs it."""
+    h = complex_normal((*batch, 1, 2, 1, 1), seed=1)
+    x = np.random.default_rng(2).choice(qam_points(4), (*batch, 1, 1, 2, LENGTH))
+    x[..., 0, [0, 2, 4]], x[..., 1, 0] = (0, 1, 1j), 0
+    y = h * x + complex_normal((*batch, 1, 2, 2, LENGTH), 0.03)
+    h_hat = h[..., None, None] + complex_normal((*batch, 1, 2, 1, 1, 2, LENGTH - 1), 0.01, 3)
+    return {"y": y, "h_hat": h_hat, "err_var": np.array(0.01), "no": np.array(0.1)}
+
+
+def short_uplink():
+    """One resource block and two OFDM symbols."""
+    user = PUSCHConfig(mapping_type="B", symbol_allocation=[0, 2], n_size_bwp=1)
+    return PUSCHTransmitter(user, return_bits=False, precision="single")
+
+
+@functools.cache
+def _short_slots():
+    return as_array(
+        short_uplink()(as_tensor(np.random.default_rng(0).integers(2, size=(8, 1, 24))))
+    )
+
+
+def uplink_slots(batch):
+    x = _short_slots()[: int(np.prod(batch))].reshape(*batch, 1, 1, 2, 12)
+    return {"y": x + complex_normal(x.shape, 1e-3)}
+
+
+def channel_llrs(batch):
+    return {"llr_ch": complex_normal((*batch, 44), 8.0).real - 3}
 
 
 def modulator():
@@ -450,10 +484,9 @@ CASES = {
         sd.DiffusionDetector,
         _detecting,
         {"num_iterations": 1},
-        inputs=estimated,
+        inputs=detected,
         eager_on_torch=True,
         slow_to_trace=True,
-        untrained=True,
         stirred=True,
         bad={"stream_management": (_grid, 1, "qam", 4)},
     ),
@@ -461,12 +494,31 @@ CASES = {
         sd.baselines.FittedDetector,
         _detecting,
         {"num_iterations": 1},
-        inputs=estimated,
+        inputs=detected,
         eager_on_torch=True,
         slow_to_trace=True,
         untrained=True,
         network=False,
         gradient=None,
+    ),
+    "layered-decoder": Case(
+        sd.nr.LayeredDecoder,
+        (functools.partial(LDPC5GEncoder, 20, 44, 2),),
+        {"hard_out": False, "num_iter": 2},
+        inputs=channel_llrs,
+        eager_on_torch=True,
+        slow_to_trace=True,
+        bad={"encoder": (None,)},
+    ),
+    "joint-receiver": Case(
+        sd.JointReceiver,
+        (functools.partial(short_uplink),),
+        {"num_rounds": 1, "num_iter": 2},
+        inputs=uplink_slots,
+        eager_on_torch=True,
+        slow_to_trace=True,
+        gradient=None,
+        bad={"transmitter": (None,)},
     ),
     "channel-estimator": Case(
         sd.DiffusionChannelEstimator,

@@ -21,6 +21,8 @@ from tests.layer_cases import CASES
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED_LAYERS = sorted(FIXTURES.glob("layers-v*/*.keras"))
+#: Tested below, and in tests/ofdm/detection/test_migration.py.
+IMPROVED = "detector", "fitted-detector", "pas-receiver"
 
 
 def public_api():
@@ -67,10 +69,22 @@ def test_every_layer_has_a_saved_fixture():
 @pytest.mark.filterwarnings("ignore:.*is untrained")
 @pytest.mark.parametrize("path", SAVED_LAYERS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_layer_gives_what_it_gave(path, monkeypatch):
+    if path.parent.name == "layers-v1" and path.stem in IMPROVED:
+        pytest.skip("It gives better results now, which a test of its own checks.")
     with np.load(path.with_suffix(".npz")) as arrays:
         *inputs, expected = (arrays[f"arr_{index}"] for index in range(len(arrays)))
     output = output_of(keras.saving.load_model(path), path.stem, inputs, monkeypatch)
     np.testing.assert_allclose(output, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_saved_pas_receiver_decodes_its_transmitters_frames():
+    transmitter, receiver = (
+        keras.saving.load_model(FIXTURES / f"layers-v1/pas-{end}.keras")
+        for end in ("transmitter", "receiver")
+    )
+    bits = CASES["pas-transmitter"].inputs((20,))["bits"]
+    y = sd.AdditiveNoise("gaussian")(transmitter(bits), 0.02)
+    np.testing.assert_array_equal(as_array(receiver(y, 0.02)), bits)
 
 
 def resume_small_denoiser(checkpoint, **options):

@@ -9,6 +9,7 @@ from sionna_diffusion.baselines._dncnn import DnCNN
 from sionna_diffusion.baselines._dnn_receiver import DNNReceiver
 from sionna_diffusion.baselines._dnn_shaper import DNNShaper
 from sionna_diffusion.baselines._gan import GANDenoiser
+from sionna_diffusion.baselines._iterative import IterativeReceiver
 from sionna_diffusion.baselines._ldamp import LDAMP
 from sionna_diffusion.baselines._lmmse import KroneckerLMMSE
 from sionna_diffusion.baselines._wiener import wiener
@@ -24,6 +25,7 @@ __all__ = [
     "FittedDemapper",
     "FittedDetector",
     "GANDenoiser",
+    "IterativeReceiver",
     "KroneckerLMMSE",
     "SampleLMMSE",
     "genie_least_squares",

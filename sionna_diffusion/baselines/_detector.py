@@ -3,18 +3,16 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice
+from sionna_diffusion.core._constellation import nearest_points
 from sionna_diffusion.core._layer import register
-from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_numpy
-from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._base import NUM_SYMBOLS, GridDetector
-from sionna_diffusion.ofdm._front_end import Equalized
-from sionna_diffusion.ofdm._slots import Link
-from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
+from sionna_diffusion.ofdm._detection._amplifier import IS_CURVE, IS_IMAGE
+from sionna_diffusion.ofdm._detection._base import NUM_SYMBOLS, GridDetector
+from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._detection._fit import Seen
+from sionna_diffusion.ofdm._detection._slots import Link
 
 #: Whether each method models an amplifier, and IQ imbalance.
 _METHODS = {
@@ -28,10 +26,11 @@ _METHODS = {
 
 @register
 class FittedDetector(GridDetector):
-    """Sionna's LMMSE detector with a classical remedy for the hardware, fitted by least squares.
+    """A detector with a classical remedy for the hardware, fitted to a link by least squares.
 
-    Every method corrects the distorted pilots as `DiffusionDetector` does, and fits the variance
-    of what it leaves.
+    Every method estimates the channel and the noise anew from its decisions, as
+    `DiffusionDetector` does, but with sparse Bayesian learning in place of the network. The
+    hardware's model stays as it was fitted.
 
     Parameters
     ----------
@@ -41,8 +40,8 @@ hard_out, dft_spread, num_iterations, oversampling
     method : str
         ``"noise"`` counts the distortion as noise. ``"points"`` also moves each point to where it
         arrives on average. ``"widely_linear"`` removes the image that IQ imbalance puts on the
-        mirrored subcarrier. ``"cancellation"`` sends hard decisions through a polynomial
-        amplifier of order 7 with memory, subtracts their distortion, and repeats. ``"joint"``
+        mirrored subcarrier. ``"cancellation"`` sends hard decisions through a fitted
+        amplifier with memory, subtracts their distortion, and repeats. ``"joint"``
         cancels the amplifier's distortion and the image together.
 
     Input
@@ -53,6 +52,8 @@ hard_out, dft_spread, num_iterations, oversampling
     ------
     llr : [..., num_tx, num_streams_per_tx, num_data_symbols * num_bits_per_symbol]
     """
+
+    _UNTRAINED = "it counts all distortion as noise. Call fit_link."
 
     def __init__(
         self,
@@ -74,11 +75,10 @@ hard_out, dft_spread, num_iterations, oversampling
             resource_grid, stream_management, *symbols, num_iterations, oversampling, **kwargs
         )
         self.method = check_choice("method", method, _METHODS)
-        law = np.tile([[0.0], [1.0]], (self._grid.num_streams, 1, 1))
-        self._variance_law = self._add_constant("variance_law", law)
+        amplifier, image = _METHODS[method]
         self._offsets = self._add_constant("offsets", np.zeros((self._alphabet.num_points, 2)))
-        if method == "points":
-            self._symbols = self._make_symbols(self._offsets)
+        offsets = self._offsets if method == "points" else None
+        self._build_loop(None, amplifier & IS_CURVE | image & IS_IMAGE, offsets)
 
     def fit_link(
         self,
@@ -89,60 +89,21 @@ hard_out, dft_spread, num_iterations, oversampling
         batch_size: int | None = None,
     ) -> None:
         """Fits to a link from scratch. The arguments are those of `DiffusionDetector.fit_link`."""
-        twin, calls, identification = self._observe(link, snr_db, num_symbols, batch_size)
-        identification.fit_closed_form(*_METHODS[self.method])
-        identification.fit_remainder()
-
-        @backend.as_graph
-        def clean(packed: Tensor) -> tuple[Tensor, Tensor]:
-            value, variance = twin._clean(Equalized.unpack(packed), None)
-            return value.joined(), variance
-
-        # The variance has two parameters, for which some of the slow cancellations suffice.
-        count = -(-len(calls[0].indices) // (8 if _METHODS[self.method][0] else 1))
-        with backend.no_gradients():
-            cleaned = [clean(slots[:count]) for slots in identification.equalized]
-        r, variance = (np.concatenate([to_numpy(pair[i]) for pair in cleaned]) for i in range(2))
-        indices, points = (
-            np.concatenate([c.indices[:count] for c in calls]),
-            self._alphabet.to_numpy()[0],
-        )
-        by_stream = (np.swapaxes(a, 0, 1).reshape(a.shape[1], -1) for a in (indices, r, variance))
-        fits = [
-            fit_gaussians(points, sent, values, no, linear=self.method != "points")
-            for sent, values, no in zip(*by_stream, strict=True)
-        ]
-        twin._variance_law.assign(np.array([[[f.distortion], [f.noise_gain]] for f in fits]))
-        offsets = np.mean([fit.centroids for fit in fits], 0) - points
-        twin._offsets.assign(np.stack([offsets.real, offsets.imag], -1))
+        twin, seen, _ = self._fit(link, snr_db, num_symbols, batch_size)
+        if self.method == "points":
+            twin._offsets.assign(twin._mean_errors(seen))
         self.set_weights(twin.get_weights())
 
-    def _detect(self, slots: Equalized, prior: Tensor) -> Tensor:
-        value, variance = self._clean(slots, prior)
-        law = ops.cast(self._variance_law, self._rdtype)
-        return self._symbols.llrs(value, law[:, 0] + law[:, 1] * variance, prior)
-
-    def _clean(self, slots: Equalized, prior: Tensor) -> tuple[Split, Tensor]:
-        """The noisy symbols in data order, and their variance before the fitted law."""
-        amplifier, image = _METHODS[self.method]
-        if not (amplifier or image):
-            return self._symbols.despread(slots.z, slots.no)
-        grid, model = self._grid, self._model
-        z, no = slots.z.map(grid.to_grid), grid.to_grid(slots.no)
-
-        def subtract(x: Split, error: Tensor) -> Tensor:
-            distortion = model.pilot_leak.add_to(model.distortion.of(x), x)
-            value, doubt = z - distortion, model.distortion.denoise(x, error).variance
-            return ops.stack([value.real, value.imag, no + doubt])
-
-        def step(state: Tensor, _: Tensor) -> Tensor:
-            value, variance = Split(state[0], state[1]), state[2] + model.real(model.unexplained)
-            return subtract(*self._symbols.denoise(value, variance, prior, hard=True))
-
-        if amplifier:
-            state = ops.stack([z.real, z.imag, no + model.real(model.total)])
-            state = backend.repeat(step, state, ops.zeros((self.num_iterations,)))
-        else:
-            state = subtract(z.scaled(1 / (1 + no)) + grid.pilot_grid, no / (1 + no))
-        real, imag, variance = (grid.to_data(state[index]) for index in range(3))
-        return self._symbols.despread(Split(real, imag), variance)
+    def _mean_errors(self, seen: list[Seen]) -> np.ndarray:
+        """``[num_points, 2]``: how far each point arrives from its place, on average."""
+        symbols, to_data = self._loop.symbols, self._layout.to_data
+        points = self._alphabet.to_numpy()[0]
+        sums, totals = np.zeros(len(points), complex), np.full(len(points), 1.0)
+        for x, view in seen:
+            sent = symbols.despread(Gaussian(x, 0 * x.real + 1e-6), None).mean.map(to_data).numpy()
+            mean, variance = symbols.despread(view, None)
+            weights = 1 / (to_numpy(to_data(variance)) + 0.01)
+            indices = nearest_points(points, sent)[0]
+            np.add.at(sums, indices, weights * (mean.map(to_data).numpy() - sent))
+            np.add.at(totals, indices, weights)
+        return np.stack([sums.real, sums.imag], -1) / totals[:, None]

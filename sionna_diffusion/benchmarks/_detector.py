@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from sionna.phy.mapping import QAMSource
 
 from sionna_diffusion.benchmarks._timing import Meter, Row, Workload
+from sionna_diffusion.benchmarks._uplink import growth_row
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
@@ -23,7 +23,7 @@ def rows(meter: Meter) -> Iterator[Row]:
     """Time beside Sionna's receiver, its growth with the bandwidth, and memory."""
     num_slots, wide = meter.size(_NUM_SLOTS, tiny=1), meter.size(273, tiny=_NARROW)
     yield from _receivers(meter, num_slots)
-    yield _growth(meter, wide)
+    yield growth_row(meter, "detector", _detection, wide)
     name = f"detector, {num_slots} slots of {wide} blocks"
     yield from meter.memory(name, "eager", 4, _detect, wide, num_slots)
 
@@ -55,29 +55,14 @@ def _receivers(meter: Meter, num_slots: int) -> Iterator[Row]:
 
 
 def _detection(num_blocks: int, num_slots: int) -> Any:
-    """A call of an untrained detector, which does all the work of a trained one."""
+    """A call of the detector on copies of one slot."""
     link = PUSCHLink(num_resource_blocks=num_blocks)
     x = np.ones((1, 1, 1, int(link.resource_grid.num_data_symbols)), complex)
     inputs = [
         to_tensor("x", np.repeat(to_numpy(t), num_slots, 0), "single") for t in link(x, _no())
     ]
     detector = DiffusionDetector(link.resource_grid, link.stream_management, "qam", 6)
-
-    def detect() -> Tensor:
-        with warnings.catch_warnings(action="ignore"):
-            return detector(*inputs, _no())
-
-    return detect
-
-
-def _growth(meter: Meter, wide: int) -> Row:
-    """Equal numbers of symbols in both calls, so that the cost of a call itself cancels."""
-    num_wide = 2
-    num_narrow = round(num_wide * wide / _NARROW)
-    times = meter.seconds([_detection(wide, num_wide), _detection(_NARROW, num_narrow)], 3, 1)
-    work = [count * n * math.log(12 * n) for count, n in ((num_wide, wide), (num_narrow, _NARROW))]
-    row = {"benchmark": f"detector, {wide} / {_NARROW} blocks, over n log n", "mode": "eager"}
-    return row | {"result": times[0] / times[1] * work[1] / work[0], "target": "at most 1"}
+    return functools.partial(detector, *inputs, _no())
 
 
 def _detect(num_blocks: int, num_slots: int) -> None:

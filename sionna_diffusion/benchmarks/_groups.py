@@ -15,6 +15,7 @@ from sionna_diffusion.benchmarks import (
     _sweep,
     _symbols,
     _threads,
+    _uplink,
 )
 from sionna_diffusion.benchmarks._timing import Meter, Row
 from sionna_diffusion.core._checks import check_choice
@@ -22,6 +23,8 @@ from sionna_diffusion.core._progress import progress_bar
 
 GROUPS: dict[str, Callable[[Meter], Iterator[Row]]] = {
     "receiver": _symbols.receiver_rows,
+    "decoder": _uplink.decoder_rows,
+    "joint": _uplink.receiver_rows,
     "detector": _detector.rows,
     "estimator": _estimator.rows,
     "shaping": _symbols.shaping_rows,

@@ -7,7 +7,8 @@ from sionna_diffusion.experiments.papr import studies as papr
 from sionna_diffusion.experiments.real_links import studies as real_links
 from sionna_diffusion.experiments.receiver import studies as receiver
 from sionna_diffusion.experiments.shaping import studies as shaping
+from sionna_diffusion.experiments.uplink import studies as uplink
 
-_FOLDERS = real_links, estimation, receiver, shaping, near_field, papr, cddm
+_FOLDERS = uplink, real_links, estimation, receiver, shaping, near_field, papr, cddm
 
 EXPERIMENTS = {name: run for folder in _FOLDERS for name, run in folder.EXPERIMENTS.items()}

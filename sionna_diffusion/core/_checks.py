@@ -63,12 +63,12 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_snr_range(value: Any) -> tuple[float, float]:
+def check_snr_range(value: Any, limit: float = MAX_SNR_DB) -> tuple[float, float]:
     """``value`` as (lowest, highest) SNR in dB; one number stands for both."""
     bounds = check_data("snr_db", value).ravel()
     if np.iscomplexobj(bounds) or bounds.size > 2 or bounds[0] > bounds[-1]:
         raise ValueError(f"snr_db is {value!r}; use a number or a pair (lowest, highest).")
-    low, high = (check_number("snr_db", float(b), -MAX_SNR_DB, MAX_SNR_DB) for b in bounds[[0, -1]])
+    low, high = (check_number("snr_db", float(b), -limit, limit) for b in bounds[[0, -1]])
     return low, high
 
 

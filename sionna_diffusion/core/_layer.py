@@ -15,7 +15,6 @@ from sionna_diffusion.core._isolation import building, isolate_constructor, isol
 from sionna_diffusion.core._tensors import COMPLEX_DTYPES, REAL_DTYPES, to_tensor
 from sionna_diffusion.core._types import PathLike, Tensor
 
-FORMAT_VERSION = 1
 _VARIANCES = ("no", "err_var", "power")
 
 register = keras.saving.register_keras_serializable(package="sionna_diffusion")
@@ -36,6 +35,9 @@ class Block(backend.Module, keras.layers.Layer):
     it is saved and copied. The constructor and all public methods of our subclasses run on the
     layer's device, and apart from the user's settings of precision.
     """
+
+    #: Of what the layer saves. A class whose config or weights change raises its own.
+    _FORMAT_VERSION = 1
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -114,7 +116,7 @@ class Block(backend.Module, keras.layers.Layer):
         for name, value in arguments.items():
             if isinstance(value, keras.Layer):
                 arguments[name] = keras.saving.serialize_keras_object(value)
-        return {"format_version": FORMAT_VERSION} | arguments
+        return {"format_version": self._FORMAT_VERSION} | arguments
 
     @classmethod
     def _argument_names(cls) -> list[str]:
@@ -145,8 +147,8 @@ class Block(backend.Module, keras.layers.Layer):
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The layer that ``get_config`` described."""
         arguments = dict(config)
-        version = arguments.pop("format_version", FORMAT_VERSION)
-        check_format_version(f"This saved {cls.__name__}", version, FORMAT_VERSION)
+        version = arguments.pop("format_version", cls._FORMAT_VERSION)
+        check_format_version(f"This saved {cls.__name__}", version, cls._FORMAT_VERSION)
         with building(settings.check_device(arguments.get("device"))):
             for name, value in arguments.items():
                 if isinstance(value, dict) and "class_name" in value:

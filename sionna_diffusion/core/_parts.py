@@ -26,11 +26,14 @@ class Weights:
 
     def constant(self, shape: Sequence[int], value: float | np.ndarray = 0.0) -> Tensor:
         """A trainable weight that starts at ``value``."""
+        return self._add(np.full(shape, value, np.float32), trainable=True)
+
+    def _add(self, start: np.ndarray, trainable: bool) -> Tensor:
         self._count += 1
-        start = np.full(shape, value, np.float32)
         return self._owner.add_weight(
-            shape=tuple(shape),
+            shape=start.shape,
             initializer=lambda shape, dtype: ops.convert_to_tensor(start),
+            trainable=trainable,
             name=f"weight_{self._count}",
         )
 
@@ -38,6 +41,19 @@ class Weights:
         """A random weight that multiplies the size of its input by ``gain``."""
         deviation = gain / math.sqrt(math.prod(shape[:-1]))
         return self.constant(shape, deviation * self._rng.standard_normal(shape, np.float32))
+
+
+class FixedWeights(Weights):
+    """Adds weights that have these ``values``, in order, and are not trained."""
+
+    def __init__(self, owner: keras.Layer, values: Sequence[np.ndarray]) -> None:
+        self._owner, self._values, self._count = owner, values, 0
+
+    def constant(self, shape: Sequence[int], value: float | np.ndarray = 0.0) -> Tensor:
+        return self._add(self._values[self._count].copy(), trainable=False)
+
+    def kernel(self, shape: Sequence[int], gain: float = 1.0) -> Tensor:
+        return self.constant(shape)
 
 
 class Dense:

@@ -18,6 +18,8 @@ class Split:
     `scaled` and `matmul` are methods, because those operators would split PyTorch's graph.
     """
 
+    __match_args__ = ("real", "imag")
+
     def __init__(self, real: Tensor, imag: Tensor) -> None:
         self.real, self.imag = real, imag
 
@@ -89,6 +91,12 @@ class Split:
     def scaled(self, factor: Tensor) -> "Split":
         """Times a real tensor or number."""
         return Split(self.real * factor, self.imag * factor)
+
+    def dot(self, other: "Split", axes: Any) -> "Split":
+        """The sum of ``self * conj(other)`` over ``axes``, which are kept."""
+        real = self.real * other.real + self.imag * other.imag
+        imag = self.imag * other.real - self.real * other.imag
+        return Split(ops.sum(real, axes, keepdims=True), ops.sum(imag, axes, keepdims=True))
 
     def matmul(self, other: "Split") -> "Split":
         """The matrix product."""

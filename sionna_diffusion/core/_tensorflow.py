@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from sionna_diffusion.core import _tensorflow_module
+from sionna_diffusion.core._nested import filled, leaves, map_batched, map_leaves, skeleton
 from sionna_diffusion.core._tensorflow_settings import (
     is_on_accelerator,
     may_cache_graphs,
@@ -50,6 +51,11 @@ def peak(x: Tensor, axis: int) -> Tensor:
     return tf.stop_gradient(tf.reduce_max(x, axis, keepdims=True))
 
 
+def clip(x: Tensor, low: float, high: float = np.inf) -> Tensor:
+    """Like Keras's, for bounds that are numbers, but faster."""
+    return tf.maximum(x if high == np.inf else tf.minimum(x, high), low)
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` on the last two axes. Unlike Keras's, it is never rounded to TF32."""
     has_vector = min(len(a.shape), len(b.shape)) == 1
@@ -84,6 +90,16 @@ def convolve(x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple[int, ...]) 
     return tf.nn.bias_add(unrounded(product, x, kernel, is_convolution=True), bias)
 
 
+def take(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
+    """Like Keras's, for a vector of ``indices`` that are not negative, but faster."""
+    if axis == -1 and x.shape.rank > 1:
+        # TensorFlow takes ten times as long to gather single values as to transpose twice.
+        *leading, size = x.shape if x.shape.is_fully_defined() else keras.ops.shape(x)
+        rows = tf.gather(tf.transpose(tf.reshape(x, [-1, size])), indices)
+        return tf.reshape(tf.transpose(rows), [*leading, indices.shape[0]])
+    return tf.gather(x, indices, axis=axis)
+
+
 def take_in_rows(x: Tensor, indices: Tensor) -> Tensor:
     """``x[row, indices[row, place]]`` for each row and place."""
     return tf.gather(x, indices, axis=1, batch_dims=1)
@@ -100,6 +116,11 @@ def known_value(x: Tensor) -> np.ndarray | None:
     """The value of ``x``, or None while it is symbolic."""
     value = tf.get_static_value(x)
     return None if value is None else np.asarray(value)
+
+
+def is_eager() -> bool:
+    """Whether operations run at once, so that their values can steer Python."""
+    return tf.executing_eagerly()
 
 
 def skips_keras_dispatch() -> bool:
@@ -145,34 +166,69 @@ def call_with_loops(function: Callable[..., Tensor], *args: Any) -> Tensor:
     return function(*args)
 
 
-def repeat(step: Callable[[Tensor, Tensor], Tensor], state: Tensor, rows: Tensor) -> Tensor:
-    """Folds ``state = step(state, row)`` over the first axis of ``rows``, without unrolling."""
-    count = rows.shape[0]
-    return tf.while_loop(
-        lambda index, _: index < count,
-        lambda index, x: (index + 1, tf.ensure_shape(step(x, rows[index]), state.shape)),
-        (0, state),
+def repeat(step: Callable[[Any, Tensor], Any], state: Any, rows: Tensor) -> Any:
+    """Folds ``state = step(state, row)`` over the first axis of ``rows``, without unrolling.
+
+    Here and in the other loops, a state is a tensor, or tensors nested as `_nested` describes.
+    """
+    return _loop(lambda index, x: step(x, rows[index]), state, lambda _: True, rows.shape[0])
+
+
+def repeat_while(
+    step: Callable[[Any], Any], state: Any, goes_on: Callable[[Any], Tensor], count: int
+) -> Any:
+    """Repeats ``state = step(state)`` while ``goes_on(state)``, at most ``count`` times."""
+    return _loop(lambda _, x: step(x), state, goes_on, count)
+
+
+def _loop(step: Callable[..., Any], state: Any, goes_on: Callable[[Any], Any], count: int) -> Any:
+    def body(index: Tensor, flat: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        pairs = zip(leaves(step(index, filled(state, flat))), leaves(state), strict=True)
+        return index + 1, [tf.ensure_shape(new, old.shape) for new, old in pairs]
+
+    _, last = tf.while_loop(
+        lambda index, flat: tf.logical_and(index < count, goes_on(filled(state, flat))),
+        body,
+        (0, leaves(state)),
         maximum_iterations=count,
-    )[1]
+    )
+    return filled(state, last)
+
+
+def _traced(
+    function: Callable[..., Any], inputs: Any, specs: Sequence[Any]
+) -> tuple[Callable[..., Any], Any]:
+    """``function(*inputs)`` as a graph between lists of tensors, and how its outputs nest."""
+    inputs, outputs = skeleton(inputs), []
+
+    def flat(*tensors: Tensor) -> list[Tensor]:
+        result = function(*filled(inputs, tensors))
+        outputs.append(skeleton(result))
+        return leaves(result)
+
+    return tf.function(flat, autograph=False).get_concrete_function(*specs), outputs[0]
 
 
 def map_chunks(
-    function: Callable[..., Tensor], arrays: Sequence[Tensor], size: int, is_random: bool = False
-) -> Tensor:
+    function: Callable[..., Any], arrays: Sequence[Any], size: int, is_random: bool = False
+) -> Any:
     """Applies a row-wise ``function`` to ``arrays`` in chunks, of ``size`` rows on a CPU.
 
-    The chunks of a function that ``is_random`` run strictly in turn, so that a seed repeats.
+    Both its inputs and its outputs may be nested. The chunks of a function that ``is_random`` run
+    strictly in turn, so that a seed repeats.
     """
-    size *= ACCELERATOR_CHUNKS if is_on_accelerator(arrays[0]) else 1
-    num_rows = arrays[0].shape[0]
+    first = leaves(arrays)[0]
+    size *= ACCELERATOR_CHUNKS if is_on_accelerator(first) else 1
+    num_rows = first.shape[0]
     if num_rows is not None and num_rows <= size:
         return function(*arrays)
     if tf.executing_eagerly():
         starts = range(0, num_rows, size)
-        return tf.concat([function(*(a[i : i + size] for a in arrays)) for i in starts], 0)
+        pieces = [function(*map_leaves(lambda x, i=i: x[i : i + size], arrays)) for i in starts]
+        return map_leaves(lambda *parts: tf.concat(parts, 0), *pieces)
 
     if num_rows is None:
-        num_rows = tf.shape(arrays[0])[0]
+        num_rows = tf.shape(first)[0]
         # `convolve` must know in advance of a batch of no image or of one, so neither may reach it.
         least_rows = tf.maximum(num_rows, min(size, 2))
     else:
@@ -186,14 +242,19 @@ def map_chunks(
         padded = tf.pad(array, padding, constant_values=1)
         return tf.reshape(padded, [num_chunks, size, *array.shape[1:]])
 
+    inputs = [split(array) for array in leaves(arrays)]
+    graph, outputs = _traced(
+        function, arrays, [tf.TensorSpec(x.shape[1:], x.dtype) for x in inputs]
+    )
     chunks = tf.map_fn(
-        lambda chunk: function(*chunk),
-        [split(array) for array in arrays],
-        fn_output_signature=arrays[0].dtype,
+        lambda chunk: graph(*chunk),
+        inputs,
+        fn_output_signature=[x.dtype for x in graph.structured_outputs],
         # With a second chunk in flight, no core idles through the small operations of the first.
         parallel_iterations=1 if is_random else 2,
     )
-    return tf.reshape(chunks, [num_chunks * size, *chunks.shape[2:]])[:num_rows]
+    joined = (tf.reshape(x, [num_chunks * size, *x.shape[2:]])[:num_rows] for x in chunks)
+    return filled(outputs, joined)
 
 
 def recomputed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -201,29 +262,31 @@ def recomputed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return function
 
 
-def _spec(x: Tensor, is_batched: bool) -> Any:
-    if x is None:
-        return None
-    return tf.TensorSpec([None, *x.shape[1:]] if is_batched and x.shape.rank else x.shape, x.dtype)
+def _spec(axis: int | None, x: Tensor) -> Any:
+    shape = list(x.shape)
+    if axis is not None and shape:
+        shape[axis] = None
+    return tf.TensorSpec(shape, x.dtype)
 
 
-def as_graph(function: Callable[..., Tensor], num_batched: int = 1) -> Callable[..., Tensor]:
+def as_graph(function: Callable[..., Any], num_batched: int = 1) -> Callable[..., Any]:
     """``function`` of tensors, run as a graph even in eager mode, where each small op is slow.
 
-    The first axis of the first ``num_batched`` arguments may vary without a new trace. An argument
-    may be None.
+    The batch size of the first ``num_batched`` arguments may vary without a new trace. Arguments
+    and outputs may be nested, or None.
     """
-    graphs: dict[tuple[Any, ...], Callable[..., Tensor]] = {}
+    graphs: dict[tuple[Any, ...], Any] = {}
 
-    def call(rows: Tensor, *others: Tensor) -> Tensor:
+    def call(*inputs: Any) -> Any:
         if not tf.executing_eagerly() or not may_cache_graphs():
-            return function(rows, *others)
-        inputs = rows, *others
-        specs = tuple(_spec(x, index < num_batched) for index, x in enumerate(inputs))
-        if specs not in graphs:
-            traced = tf.function(functools.partial(function), autograph=False)
-            graphs[specs] = traced.get_concrete_function(*specs)
-        return graphs[specs](*inputs)
+            return function(*inputs)
+        specs = leaves(map_batched(_spec, inputs[:num_batched]))
+        specs += [_spec(None, x) for x in leaves(inputs[num_batched:])]
+        key = *specs, *(x is None for x in inputs)
+        if key not in graphs:
+            graphs[key] = _traced(function, inputs, specs)
+        graph, outputs = graphs[key]
+        return filled(outputs, graph(*leaves(inputs)))
 
     return call
 

@@ -39,6 +39,11 @@ def to_tensor(name: str, value: Any, precision: str) -> Tensor:
     return ops.convert_to_tensor(array.astype(dtype, order="C"), dtype)
 
 
+def to_indices(array: Any) -> Tensor:
+    """``array`` as a tensor of indices."""
+    return ops.convert_to_tensor(np.ascontiguousarray(array, np.int32), "int32")
+
+
 def precision_of(*values: Any) -> str:
     """``"double"`` if any value is of that precision, or is a list or a number."""
     names = [str(getattr(value, "dtype", "float64")) for value in values]

@@ -15,6 +15,7 @@ from torch.fx.experimental.symbolic_shapes import has_static_value
 from torch.utils.checkpoint import checkpoint
 
 from sionna_diffusion.core import _torch_module
+from sionna_diffusion.core._nested import filled, leaves, map_leaves
 from sionna_diffusion.core._torch_settings import under_present_settings, unrounded
 from sionna_diffusion.core._types import Tensor
 
@@ -43,6 +44,10 @@ def peak(x: Tensor, axis: int) -> Tensor:
     return torch.amax(x.detach(), axis, keepdim=True)
 
 
+def clip(x: Tensor, low: float, high: float = np.inf) -> Tensor:
+    return torch.clamp(x, low, high)
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     a, b = (x.value if isinstance(x, keras.Variable) else x for x in (a, b))
     return unrounded(torch.matmul, a, b)
@@ -69,6 +74,12 @@ def convolve(x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple[int, ...]) 
     return torch.conv2d(x, kernel, bias, strides, padding).permute(0, 2, 3, 1)
 
 
+def take(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
+    if axis == -1 and x.ndim > 1:
+        return torch.gather(x, -1, indices.long().expand(*x.shape[:-1], -1))
+    return torch.index_select(x, axis, indices)
+
+
 def take_in_rows(x: Tensor, indices: Tensor) -> Tensor:
     return torch.gather(x, 1, indices.long())
 
@@ -81,6 +92,10 @@ def known_value(x: Tensor) -> np.ndarray | None:
     if torch.compiler.is_compiling() or x.is_meta:
         return None
     return x.numpy(force=True)
+
+
+def is_eager() -> bool:
+    return not torch.compiler.is_compiling()
 
 
 def skips_keras_dispatch() -> bool:
@@ -133,7 +148,7 @@ def call_with_loops(function: Callable[..., Tensor], *args: Any) -> Tensor:
     return function(*args)
 
 
-def repeat(step: Callable[[Tensor, Tensor], Tensor], state: Tensor, rows: Tensor) -> Tensor:
+def repeat(step: Callable[[Any, Tensor], Any], state: Any, rows: Tensor) -> Any:
     if torch.compiler.is_compiling():
         return _with_compiled_steps(repeat, step, state, rows)
     step = torch.compile(step) if _COMPILES_STEPS.get() else step
@@ -142,24 +157,37 @@ def repeat(step: Callable[[Tensor, Tensor], Tensor], state: Tensor, rows: Tensor
     return state
 
 
+@torch.compiler.disable
+def repeat_while(
+    step: Callable[[Any], Any], state: Any, goes_on: Callable[[Any], Tensor], count: int
+) -> Any:
+    for _ in range(count):
+        if not goes_on(state):
+            break
+        state = step(state)
+    return state
+
+
 def map_chunks(
-    function: Callable[..., Tensor], arrays: Sequence[Tensor], size: int, is_random: bool = False
-) -> Tensor:
-    num_rows, is_compiling = arrays[0].shape[0], torch.compiler.is_compiling()
+    function: Callable[..., Any], arrays: Sequence[Any], size: int, is_random: bool = False
+) -> Any:
+    first = leaves(arrays)[0]
+    num_rows, is_compiling = first.shape[0], torch.compiler.is_compiling()
     if is_compiling and not has_static_value(num_rows):
         # A graph holds one number of chunks, so that for any batch size holds one chunk.
         if num_rows <= size * _MAX_CHUNKS_AS_ONE:
             return function(*arrays)
         return _map_chunks_eagerly(function, arrays, size, is_random)
-    if arrays[0].device.type != "cpu":
+    if first.device.type != "cpu":
         size *= ACCELERATOR_CHUNKS
     elif is_compiling:
         size *= 16  # Each chunk is compiled separately, and fused kernels hold less memory.
     num_chunks = -(-num_rows // size)
     if num_chunks <= 1:
         return function(*arrays)
-    pieces = zip(*(array.tensor_split(num_chunks) for array in arrays), strict=True)
-    return torch.cat([function(*piece) for piece in pieces])
+    pieces = zip(*(array.tensor_split(num_chunks) for array in leaves(arrays)), strict=True)
+    outputs = [function(*filled(arrays, piece)) for piece in pieces]
+    return map_leaves(lambda *parts: torch.cat(parts), *outputs)
 
 
 _map_chunks_eagerly = torch.compiler.disable(map_chunks)
@@ -174,7 +202,7 @@ def recomputed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return functools.partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
 
 
-def as_graph(function: Callable[..., Tensor], num_batched: int = 1) -> Callable[..., Tensor]:
+def as_graph(function: Callable[..., Any], num_batched: int = 1) -> Callable[..., Any]:
     return function
 
 

@@ -1,4 +1,4 @@
-"""A folder for each paper, one for real links, and `common`, which they share.
+"""A folder for each paper, one for the 5G uplink, one for other real links, and `common`.
 
 They are written on the public API alone, to be read and copied. Each folder has the same files:
 

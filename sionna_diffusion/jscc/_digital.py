@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sionna.phy.channel import AWGN
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 
 from sionna_diffusion.core._backend import backend
@@ -14,6 +14,7 @@ from sionna_diffusion.core._checks import check_number, check_positive
 from sionna_diffusion.core._fading import named_outputs, zero_force
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
+from sionna_diffusion.fec._decoder import LayeredDecoder
 from sionna_diffusion.jscc._compression import check_codec, compress
 from sionna_diffusion.jscc._pictures import as_images
 
@@ -142,7 +143,7 @@ class DigitalImageLink:
     def _coded_link(self, mode: Mode) -> Callable[[Any, float], np.ndarray]:
         size, single = mode.num_bits_per_symbol, {"precision": "single"}
         encoder = LDPC5GEncoder(mode.k, size * mode.num_symbols, size, **single)
-        decoder = LDPC5GDecoder(encoder, num_iter=20, **single)
+        decoder = LayeredDecoder(encoder, precision="single")
         mapper, demapper = Mapper("qam", size, **single), Demapper("app", "qam", size, **single)
 
         def link(bits: np.ndarray, no: float) -> np.ndarray:

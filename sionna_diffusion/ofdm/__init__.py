@@ -1,6 +1,6 @@
 """Hardware, channel estimation and detection on Sionna's OFDM resource grid."""
 
-from sionna_diffusion.ofdm._detector import DiffusionDetector
+from sionna_diffusion.ofdm._detection._detector import DiffusionDetector
 from sionna_diffusion.ofdm._estimation._estimator import DiffusionChannelEstimator
 from sionna_diffusion.ofdm._hardware import OFDMHardware
 from sionna_diffusion.ofdm._pusch import PUSCHLink

@@ -19,7 +19,7 @@ from sionna_diffusion.core._tensors import (
     to_tensor,
 )
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._grid import MAX_OVERSAMPLING, check_axes, numerology
+from sionna_diffusion.ofdm._grid import MAX_OVERSAMPLING, check_axes, numerology, used_subcarriers
 
 Stage = Callable[[Tensor], Tensor]
 
@@ -82,11 +82,10 @@ class OFDMHardware(Block):
         self.keep_power = check_choice("keep_power", keep_power, (False, True))
 
         size = self._numerology["fft_size"]
-        used = size - sum(self._numerology["num_guard_carriers"]) - self._numerology["dc_null"]
         self._shape = self._numerology["num_ofdm_symbols"], size
         self._length = oversampling * size
         self._prefix = oversampling * self._numerology["cyclic_prefix_length"]
-        self._gain = math.sqrt(self._length / used)
+        self._gain = math.sqrt(self._length / len(used_subcarriers(self._numerology)))
 
     def call(self, x: Tensor) -> Tensor:
         check_axes("x", x, dict(zip(("num_ofdm_symbols", "fft_size"), self._shape, strict=True)))

@@ -1,4 +1,4 @@
-"""The detectors of the demo: ours and its rival, which learn from the same slots."""
+"""The detectors for the demo's amplifier: ours and its rival, which learn from the same slots."""
 
 from pathlib import Path
 from typing import Any

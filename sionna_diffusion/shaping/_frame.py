@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from keras import ops
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from sionna_diffusion.core._checks import check_number
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.fec._decoder import LayeredDecoder
 
 #: Of the code rate, and of the message, in 5G.
 _MAX_PERCENT, _MAX_MESSAGE_BITS = 94, 8448
@@ -90,11 +91,5 @@ class Frame:
 
     def decoder(self, num_iter: int, precision: str) -> Callable[[Tensor], Tensor]:
         """A function from the labels' LLRs ``[batch, n]`` to the message."""
-        decoder = LDPC5GDecoder(self._encoder, num_iter=num_iter, precision=precision)
-
-        def decode(llrs: Tensor) -> Tensor:
-            if llrs.shape[0] == 0:  # Sionna 2's decoder refuses an empty batch.
-                return llrs[:, : self.num_message_bits]
-            return decoder(ops.take(llrs, self._to_codeword, axis=1))
-
-        return decode
+        decoder = LayeredDecoder(self._encoder, num_iter=num_iter, precision=precision)
+        return lambda llrs: decoder(ops.take(llrs, self._to_codeword, axis=1))

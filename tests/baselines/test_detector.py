@@ -3,13 +3,13 @@ import pytest
 from sionna.phy.ofdm import PilotPattern
 
 import sionna_diffusion as sd
-from tests.helpers import as_array, as_tensor, complex_normal
+from tests.helpers import as_array, as_tensor, complex_normal, untraced
 from tests.ofdm.links import SmallLink, rate, resource_grid
 
 
 def fitted(link, method):
     detector = sd.baselines.FittedDetector(*link.arguments, method=method)
-    detector.fit_link(link, (15, 30), num_symbols=2**16)
+    detector.fit_link(link, (15, 30), num_symbols=2**14)
     return detector
 
 
@@ -29,17 +29,19 @@ def test_cancellation_corrects_pilots_that_share_their_symbol_with_data():
     grid = resource_grid(pilot_pattern=PilotPattern(mask, pilots))
     link = SmallLink(sd.RappAmplifier(0.0), grid=grid)
     bits, inputs = link.slots(60, 0.001)
-    detector = fitted(link, "cancellation")
-    corrected = np.mean((as_array(detector(*inputs)) > 0) != bits)
-    taps = detector._model.pilot_leak.taps
-    taps.assign(np.zeros(taps.shape))
-    assert corrected < np.mean((as_array(detector(*inputs)) > 0) != bits) / 4
+    errors = [
+        np.mean((as_array(fitted(link, method)(*inputs)) > 0) != bits)
+        for method in ("cancellation", "noise")
+    ]
+    assert errors[0] < errors[1] / 4
 
 
-def test_distortion_counted_as_noise_has_the_variance_of_the_hardware():
-    # White distortion at four times the bandwidth leaves a quarter in the band, and the estimate
-    # from one pilot doubles it.
-    link = SmallLink(sd.HardwareImpairment(0.04), grid=resource_grid(num_guard_carriers=(0, 1)))
-    distortion, noise_gain = as_array(fitted(link, "noise")._variance_law).ravel()
-    assert distortion == pytest.approx(0.02, rel=0.15)
-    assert noise_gain == pytest.approx(1, rel=0.15)
+@pytest.mark.filterwarnings("ignore:.*is untrained")
+def test_distortion_counted_as_noise_gives_llrs_as_sure_as_they_are_right():
+    link = SmallLink(sd.HardwareImpairment(0.2))
+    bits, inputs = link.slots(20, 0.003)
+    with untraced():
+        llrs = as_array(sd.baselines.FittedDetector(*link.arguments, method="noise")(*inputs))
+    assert np.mean((llrs > 0) != bits) == pytest.approx(
+        np.mean(1 / (1 + np.exp(abs(llrs)))), rel=0.35
+    )

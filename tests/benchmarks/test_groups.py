@@ -36,7 +36,8 @@ def test_a_tiny_run_gives_a_sound_table(group):
     table = measure([group], tiny=True)
     assert all(name in as_text(table) for name in table["benchmark"])
     table = table.set_index("benchmark")
-    assert (table["result"][~table["target"].str.endswith("dB")].between(1e-6, 1e6)).all()
+    is_ratio = ~table["target"].str.endswith("dB") & ~table.index.str.startswith("blocks lost")
+    assert (table["result"][is_ratio].between(1e-6, 1e6)).all()
     if "per_s" in table:
         rows = table.dropna(subset="per_s")
         ratios = rows["per_s"] / rows["reference_per_s"]

@@ -8,7 +8,7 @@ import pytest
 from sionna.phy import config
 
 import sionna_diffusion as sd
-from sionna_diffusion.ofdm._known_link import link_around
+from sionna_diffusion.ofdm._detection._known_link import link_around
 from tests import layer_cases
 from tests.contract.hardware import devices_of, sionna_on
 from tests.contract.samples import SAMPLES
@@ -37,7 +37,7 @@ def fit_grid(layer, **options):
     amplifier = sd.RappAmplifier(3.0, device=layer.device)
     hardware = sd.OFDMHardware(layer_cases.tiny_grid(), amplifier, device=layer.device)
     with sionna_on(layer.device):
-        link = link_around(layer._grid, hardware, "perfect", False)
+        link = link_around(layer._cells, hardware, "perfect", False)
     return layer.fit_link(link, num_symbols=512, **options)
 
 

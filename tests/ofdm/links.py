@@ -21,9 +21,14 @@ def draw(*shape):
 
 
 class SmallLink:
-    """Flat Rayleigh fading to four antennas of each receiver, with least-squares estimation."""
+    """Flat Rayleigh fading to four antennas of each receiver, with least-squares estimation.
 
-    def __init__(self, hardware=(), receiver=(), grid=None, association=None, spread=False):
+    Without ``estimates``, each element fades by itself, and the true channel is returned.
+    """
+
+    def __init__(
+        self, hardware=(), receiver=(), grid=None, association=None, spread=False, estimates=True
+    ):
         self.grid = grid = resource_grid() if grid is None else grid
         association = np.ones((1, grid.num_tx), int) if association is None else association
         self.streams = StreamManagement(association, grid.num_streams_per_tx)
@@ -31,14 +36,18 @@ class SmallLink:
         self.hardware = sd.OFDMHardware(grid, hardware, keep_power=True)
         self.receiver = sd.OFDMHardware(grid, receiver)
         self.spread = sd.DFTPrecoder(grid) if spread else lambda x: x
-        self.mapper, self.estimator = ResourceGridMapper(grid), LSChannelEstimator(grid, "nn")
+        self.mapper = ResourceGridMapper(grid)
+        self.estimator = LSChannelEstimator(grid, "nn") if estimates else None
 
     def __call__(self, x, no):
         sent = as_array(self.hardware(self.mapper(self.spread(x))))
-        h = draw(len(sent), self.streams.num_rx, 4, *sent.shape[1:3])
-        y = np.einsum("brats,btsnk->brank", h, sent)
+        elements = (1, 1) if self.estimator else sent.shape[3:]
+        h = draw(len(sent), self.streams.num_rx, 4, *sent.shape[1:3], *elements)
+        y = (h * sent[:, None, None]).sum((3, 4))
         y = self.receiver(y + np.sqrt(as_array(no)) * draw(*y.shape))
-        return y, *self.estimator(y, no)
+        if self.estimator:
+            return y, *self.estimator(y, no)
+        return y, as_tensor(h[..., np.array(self.grid.effective_subcarrier_ind)]), as_tensor(0.0)
 
     def sionna(self):
         return LinearDetector("lmmse", "bit", "app", *self.arguments)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.utils import ebnodb2no
 
@@ -52,7 +52,7 @@ class CodedLink:
         self._num_bits, self._k, self._n = num_bits, k, n
         self._source, self._mapper = BinarySource(), Mapper("qam", num_bits)
         self._encoder = LDPC5GEncoder(k, n, num_bits_per_symbol=num_bits)
-        self._decoder = LDPC5GDecoder(self._encoder, num_iter=20)
+        self._decoder = sd.nr.LayeredDecoder(self._encoder)
 
     def transmit(self, bits: Tensor) -> Tensor:
         """The symbols of these information bits."""

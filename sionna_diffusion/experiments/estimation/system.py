@@ -7,12 +7,13 @@ import numpy as np
 from keras import ops
 from sionna.phy import channel, ofdm
 from sionna.phy.channel import tr38901
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.utils import ebnodb2no
 
-from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor
+import sionna_diffusion as sd
+from sionna_diffusion.experiments.common import Tensor, as_array
 
 #: Slots in a batch. Sionna's system-level models cannot change it once they have run.
 BATCH_SIZE = 4
@@ -78,7 +79,7 @@ class Uplink:
         num_blocks = next(n for n in range(fewest, num_symbols + 1) if num_symbols % n == 0)
         length = NUM_BITS * num_symbols // num_blocks
         self._encoder = LDPC5GEncoder(round(CODERATE * length), length, NUM_BITS)
-        self._decoders = [LDPC5GDecoder(self._encoder, num_iter=count) for count in (4, 20)]
+        self._decoder = sd.nr.LayeredDecoder(self._encoder)
         self._blocks = BATCH_SIZE, scenario.num_users, 1, num_blocks
         self._source, self._mapper = BinarySource(), Mapper("qam", NUM_BITS)
         self._grid_mapper = ofdm.ResourceGridMapper(grid)
@@ -112,17 +113,9 @@ class Uplink:
     def lost_blocks(
         self, bits: Tensor, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor
     ) -> np.ndarray:
-        """Whether each code block is still wrong after the decoder's 20 iterations.
-
-        As in a real receiver, a block that is right after the first few is not decoded further.
-        """
-        llrs = as_array(self._detector(y, h_hat, err_var, no)).reshape(-1, self._encoder.n)
-        sent, is_lost = as_array(bits).reshape(len(llrs), -1), np.ones(len(llrs), bool)
-        for decoder in self._decoders:
-            if is_lost.any():
-                decoded = as_array(decoder(as_tensor(llrs[is_lost])))
-                is_lost[np.flatnonzero(is_lost)] = (decoded != sent[is_lost]).any(-1)
-        return is_lost.reshape(self._blocks)
+        """Whether each code block is wrong after decoding."""
+        llrs = ops.reshape(self._detector(y, h_hat, err_var, no), (*self._blocks, -1))
+        return as_array(self._decoder(llrs) != bits).any(-1)
 
 
 def _channel_model(scenario: Scenario) -> channel.ChannelModel:

@@ -1,3 +1,3 @@
-"""Real links: 5G PUSCH behind hardware, MIMO OFDM, measured amplifiers and recorded signals."""
+"""Real links: MIMO OFDM, measured amplifiers and recorded signals."""
 
 import sionna_diffusion  # noqa: F401 (before Keras, whose backend it chooses)

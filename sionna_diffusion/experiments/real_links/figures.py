@@ -1,6 +1,4 @@
-"""Block error rates, rates behind hardware, and demappers with memory."""
-
-from collections.abc import Mapping
+"""Demappers with memory."""
 
 import numpy as np
 import pandas as pd
@@ -8,32 +6,9 @@ from matplotlib.figure import Figure
 
 from sionna_diffusion.evaluation import plot_curves
 from sionna_diffusion.experiments.common import panels, with_legend
-from sionna_diffusion.experiments.common.links import IDEAL, OURS
-from sionna_diffusion.experiments.common.report import wrapped_panels
+from sionna_diffusion.experiments.common.links import OURS
 
-from .measures import TARGET_BLER
-from .system import ECHO_BITS, PUSCH_TITLES
-
-
-def blers(tables: Mapping[int, pd.DataFrame], width: float) -> Figure:
-    """A panel for each number of bits a symbol."""
-    figure, (axes,) = panels(1, len(tables), (width, 4.0))
-    for ax, (num_bits, table) in zip(axes, tables.items(), strict=True):
-        plot_curves(table, "bler", "curve", x="snr_db", limits=[IDEAL], ax=ax)
-        ax.axhline(TARGET_BLER, color="grey", linewidth=0.8)
-        ax.set(xlabel="SNR (dB)", title=f"5G PUSCH, {PUSCH_TITLES[num_bits]}")
-    return with_legend(figure, columns=len(tables) + 1)
-
-
-def hardware(table: pd.DataFrame, inches: tuple[float, float]) -> Figure:
-    """A panel for each kind of hardware."""
-    kinds = table.groupby("hardware", sort=False)
-    figure, axes = wrapped_panels(len(kinds), 4, inches)
-    for ax, (name, rows) in zip(axes, kinds, strict=True):
-        plot_curves(rows, "rate", "curve", limits=[IDEAL], ax=ax)
-        ax.set(xlabel="SNR (dB)", ylabel="Bit-metric rate (bit a symbol)")
-        ax.set_title(name, parse_math=False)
-    return with_legend(figure, columns=min(max(len(kinds), 2), 4))
+from .system import ECHO_BITS
 
 
 def recording(table: pd.DataFrame, y: np.ndarray) -> Figure:

@@ -1,8 +1,6 @@
-"""Block errors and rates of PUSCH, the fit of an amplifier, and demappers with memory."""
+"""The fit of an amplifier, and demappers with memory."""
 
-import functools
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,92 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from sionna.phy import config
-from sionna.phy.mapping import BinarySource, Mapper
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments import common
-from sionna_diffusion.experiments.common import Size, as_array, as_tensor, error_rates, links
-from sionna_diffusion.experiments.common.links import IDEAL
+from sionna_diffusion.experiments.common import Size, as_array, links
 
 from . import methods, system
-from .methods import OURS, RIVALS, SIONNA
 
-TARGET_BLER = 0.1
-SNR_DBS = [5.0, 7.5, 10.0, 12.5, 15.0, 20.0, 25.0]
-#: In bit a symbol: that of the link's code, at MCS 24.
-RATE = 4.5
-_LLR_SCALES = 1.2 ** np.arange(-28, 3)
 #: A wider window could learn a pseudorandom bit sequence instead of the link.
 _RECORDING_MEMORIES = (15, 30)
 ECHO_MEMORY = 8
-
-
-def bler_curves(
-    link: sd.ofdm.PUSCHLink, detectors: Mapping[str, Any], snr_dbs: np.ndarray, num_slots: int
-) -> pd.DataFrame:
-    """Each detector, and ideal hardware, on the same bits, channels and noise."""
-    runs = {name: functools.partial(link.simulate, d) for name, d in detectors.items()}
-    runs[IDEAL] = functools.partial(link.with_hardware().simulate, link.sionna_detector)
-    seed, batch_size, tables = common.draw_seed(2**31), min(num_slots, 16), []
-    arguments = {"snr_db": snr_dbs}, batch_size, num_slots // batch_size, seed
-    stop: Any = {"target_block_errors": max(num_slots // 8, 1), "target_bler": TARGET_BLER * 0.7}
-    for name, run in runs.items():
-        table = sd.evaluation.sweep(run, *arguments, **stop)
-        tables.append(table.query("status != 'skipped'").assign(curve=name))
-    table, grid = pd.concat(tables, ignore_index=True), link.resource_grid
-    # All that is sent counts, the pilots and the cyclic prefix too.
-    bits = link.transmitter(1)[1].shape[-1]
-    table["ebno_db"] = table["snr_db"] + 10 * math.log10(grid.num_time_samples / bits)
-    first = ["curve", "ebno_db"]
-    return table[[*first, *table.columns.drop([*first, "snr_db"]), "snr_db"]]
-
-
-def bler_summary(table: pd.DataFrame) -> str:
-    """Where those curves reach the target, and our gains."""
-    others = SIONNA, RIVALS["cancellation"], IDEAL
-    return error_rates.summary(table.drop(columns="ebno_db"), OURS, *others, target=TARGET_BLER)
-
-
-def rate_curves(
-    link: sd.ofdm.PUSCHLink, detectors: Mapping[str, Any], num_slots: int, seed: int
-) -> pd.DataFrame:
-    """Bit-metric rates on the same slots. Sionna's LLRs are scaled at their best."""
-    count, grid = link.num_bits_per_symbol, link.resource_grid
-    source, mapper = BinarySource(), Mapper("qam", count)
-
-    def measure(batch_size: int, snr_db: float) -> dict[str, np.ndarray]:
-        bits = source([batch_size, grid.num_tx, 1, int(grid.num_data_symbols) * count])
-        no = as_tensor(10 ** (-snr_db / 10))
-        received, rates = link(mapper(bits), no), {}
-        for name, detector in detectors.items():
-            llrs = detector(*received, no)
-            scaled = (
-                sd.evaluation.bit_metric_rate(bits, llrs * float(scale), count, axis=(1, 2, 3))
-                for scale in (_LLR_SCALES if name in (SIONNA, IDEAL) else [1])
-            )
-            rates[name] = max(map(as_array, scaled), key=np.mean)
-        return rates
-
-    table = sd.evaluation.sweep(measure, {"snr_db": SNR_DBS}, num_slots, 1, seed)
-    return common.stack_curves(table, "rate")
-
-
-def rate_summary(table: pd.DataFrame) -> dict[str, Any]:
-    """Our share of what the hardware costs at each SNR, and the SNRs needed for `RATE`."""
-    rates = table.pivot_table("rate", "snr_db", "curve")
-    needed = {
-        name: np.interp(RATE, np.maximum.accumulate(rates[name]), rates.index, np.nan, np.inf)
-        for name in rates
-    }
-    rivals = [name for name in RIVALS.values() if name in rates]
-    best = min(rivals, key=lambda name: needed[name])
-    cost = rates[IDEAL] - rates[SIONNA]
-    # Where the hardware costs next to nothing, there is no share to speak of.
-    shares = (rates[OURS] - rates[SIONNA]) / cost.where(cost > 0.01)
-    row = {f"{snr_db:g} dB": shares[snr_db] for snr_db in SNR_DBS}
-    row |= {"worst loss": (rates[SIONNA] - rates[OURS]).max()}
-    row |= {"ours": needed[OURS], "Sionna's": needed[SIONNA], "ideal": needed[IDEAL]}
-    return row | {"best rival": needed[best], "which is": best}
 
 
 def fit_quality(

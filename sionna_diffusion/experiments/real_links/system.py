@@ -1,6 +1,5 @@
-"""The links: PUSCH, MIMO OFDM, a single carrier through an amplifier, and an echo."""
+"""The links: MIMO OFDM, a single carrier through an amplifier, and an echo."""
 
-import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from scipy import signal
 from sionna.phy import config
 from sionna.phy.channel import AWGN, OFDMChannel
 from sionna.phy.channel.tr38901 import CDL, AntennaArray
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator, ResourceGrid, ResourceGridMapper
@@ -19,38 +18,13 @@ from sionna.phy.signal import Downsampling, RootRaisedCosineFilter, Upsampling, 
 from sionna.phy.utils import ebnodb2no
 
 import sionna_diffusion as sd
-from sionna_diffusion.experiments.common import Size, Tensor, as_array, as_tensor, qam_points
-
-PUSCH_TITLES = {6: "64-QAM, amplifier at 3 dB back-off", 8: "256-QAM, amplifier at 4 dB back-off"}
-CHAIN = "IQ imbalance, clipper and Rapp; two users"
+from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor, qam_points
 
 _CARRIER_FREQUENCY, _NUM_STREAMS, OFDM_BITS = 2.6e9, 2, 4
 _ROLL_OFF, _SPAN, _EQUALIZER_TAPS, _MAX_SAMPLES_PER_SYMBOL = 0.25, 32, 21, 16
 _ECHO, ECHO_BACKOFF_DB, ECHO_BITS = (1, 0.4j), 3.0, 6
 #: Symbols of a recording.
 NUM_TRAINING, _MIN_TEST = 30_000, 1000
-
-
-def pusch(num_bits: int, size: Size, **options: Any) -> sd.ofdm.PUSCHLink:
-    """One of `PUSCH_TITLES`."""
-    backoff_db, index, table = {6: (3.0, 24, 1), 8: (4.0, 22, 2)}[num_bits]
-    options |= {"mcs_index": index, "mcs_table": table, "graph_mode": size.graph_mode}
-    return sd.ofdm.PUSCHLink(sd.RappAmplifier(backoff_db), **options)
-
-
-def hardware() -> dict[str, dict[str, Any]]:
-    """The arguments of a `PUSCHLink` for each kind of hardware."""
-    imbalance, rapp = sd.IQImbalance(1.0, 5.0), sd.RappAmplifier(3.0)
-    return {
-        "Rapp amplifier, 3 dB back-off": {"hardware": rapp},
-        "Saleh amplifier, 9 dB back-off": {"hardware": sd.SalehAmplifier(9.0)},
-        "Clipper at 1.4 times the RMS": {"hardware": sd.Clipper(1.4, "rms")},
-        "IQ imbalance, 1 dB and 5 degrees": {"hardware": imbalance},
-        CHAIN: {"hardware": [imbalance, sd.Clipper(1.8, "rms"), rapp], "num_users": 2},
-        "Phase noise, 0.05 degrees a sample": {"hardware": sd.PhaseNoise(0.05, "wiener")},
-        "3-bit receive converter": {"receiver_hardware": sd.Quantizer(3)},
-        "No impairment": {},
-    }
 
 
 class OFDMUplink:
@@ -85,7 +59,7 @@ class OFDMUplink:
         self.n = self.shape[-1] * OFDM_BITS
         self._source, self._mapper = BinarySource(), Mapper("qam", OFDM_BITS)
         self._encoder = LDPC5GEncoder(self.n // 2, self.n)
-        self._decoder = sd.evaluation.compile_function(LDPC5GDecoder(self._encoder), graph_mode)
+        self._decoder = sd.nr.LayeredDecoder(self._encoder)
         self.equalized = sd.evaluation.compile_function(self._equalized, graph_mode)
 
     def _equalized(self, x: Tensor, no: Tensor) -> dict[str, Tensor]:
@@ -150,17 +124,6 @@ def simulated_measurements() -> list[np.ndarray]:
         y = as_array(sd.RappAmplifier(6.0)(signal.lfilter([1, 0.05j], 1, x)))
         arrays += [x, signal.lfilter([1, 0, -0.08], 1, y) + 0.004 * noise]
     return arrays
-
-
-def read_measurements(data: Path, reading: dict[str, Any]) -> list[np.ndarray]:
-    """The data's own recordings for training and testing, or else its last fifth for testing."""
-    read = functools.partial(sd.readers.read_amplifier, data, **reading)
-    if sd.readers.has_splits(data) and not reading.keys() & {"names", "output_path"}:
-        pairs = [(f"{split}_input", f"{split}_output") for split in ("train", "test")]
-        return [part for pair in pairs for part in read(names=pair)]
-    x, y = read()
-    split = 4 * len(x) // 5
-    return [x[:split], y[:split], x[split:], y[split:]]
 
 
 class EchoLink:

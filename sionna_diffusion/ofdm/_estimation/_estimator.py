@@ -20,22 +20,27 @@ from sionna_diffusion.core._checks import (
 )
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock
+from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
-from sionna_diffusion.core._tensors import flatten_batch, nonzero, per_example, to_tensor
+from sionna_diffusion.core._tensors import (
+    flatten_batch,
+    nonzero,
+    per_example,
+    to_indices,
+    to_tensor,
+)
 from sionna_diffusion.core._types import History, Tensor
 from sionna_diffusion.diffusion._samplers import SAMPLERS, check_sampler
 from sionna_diffusion.diffusion._training import check_training
-from sionna_diffusion.ofdm._estimation._beams import ArrayShape, array_of, check_array
+from sionna_diffusion.ofdm._estimation._beams import array_of, check_array
 from sionna_diffusion.ofdm._estimation._fit import Setup, fit_network
 from sionna_diffusion.ofdm._estimation._network import NUM_POOLS, PriorNetwork
 from sionna_diffusion.ofdm._estimation._plan import Plan
 from sionna_diffusion.ofdm._estimation._posterior import draw_deviation
-from sionna_diffusion.ofdm._estimation._rounds import Deviation, estimate_window
-from sionna_diffusion.ofdm._estimation._window import Window
-from sionna_diffusion.ofdm._grid import check_axes, rebuild, snapshot
+from sionna_diffusion.ofdm._estimation._rounds import in_chunks
+from sionna_diffusion.ofdm._estimation._soft import SoftPlan
+from sionna_diffusion.ofdm._grid import check_axes, pilot_grid, rebuild, snapshot
 
-#: Values in the largest tensor of a chunk of windows.
-_CHUNK_VALUES = 2**21
 #: The highest and lowest noise level of a sampler, where a lone path's estimate has noise 1.
 _LEVELS = (100.0, 0.03)
 _NUM_SAMPLER_STEPS = 40
@@ -76,6 +81,12 @@ class DiffusionChannelEstimator(LearnedBlock):
     -----
     y : [..., num_rx, num_rx_ant, num_ofdm_symbols, fft_size], complex, at any scale
     no : float, or aligned with the axes of ``y`` up to ``num_rx_ant``
+    x : [..., num_tx, num_streams_per_tx, num_ofdm_symbols, fft_size], optional keyword
+        The sent grid, as from ``ResourceGridMapper``. Its pilots replace the resource grid's, whose
+        places, powers and cover codes they must have, as those of another 5G slot do.
+    x_var : real, broadcastable to ``x``, optional keyword
+        With it, the data of ``x`` serve as pilots too. They are means with this variance, such as
+        a decoder's extrinsic soft symbols. It is ignored at the pilots.
 
     Output
     ------
@@ -126,10 +137,15 @@ num_effective_subcarriers], complex
             raise ValueError(f"num_channels is {num_channels}; use a multiple of {NUM_POOLS}.")
         self._plan = Plan(snapshot(resource_grid), self.max_doppler, self.precision)
         self._untrained = _LeastSquares(self._plan, interpolation_type, interpolator)
-        self._network = PriorNetwork(self, self.num_channels, self.num_blocks, self.num_rounds)
+        sizes = self.num_channels, self.num_blocks, self.num_rounds
+        self._network = PriorNetwork(Weights(self), *sizes)
         levels = np.geomspace(*_LEVELS, self.num_steps or _NUM_SAMPLER_STEPS)
         self._sigmas = to_tensor("sigmas", np.append(levels, 0), self.precision)
-        self._mean = backend.as_graph(self._at_unit_noise, 2)
+        self._mean = backend.as_graph(self._at_unit_noise, 3)
+        pilots = self._plan.pilots
+        self._soft = SoftPlan(pilots.num_symbols, pilots.used, self.precision)
+        self._used = to_indices(pilots.used)
+        self._is_data = to_tensor("is_data", pilot_grid(pilots.grid)[1], self.precision)
 
     def with_sampler(self, sampler: str, num_steps: int | None = None) -> Self:
         """Returns a copy with the same weights and another sampler."""
@@ -196,33 +212,65 @@ num_effective_subcarriers], complex
         self._record_training(1.0, snr_range)
         return history
 
-    def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+    def call(
+        self, y: Tensor, no: Tensor, *, x: Tensor = None, x_var: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
         pilots = self._plan.pilots
         sizes = {"num_ofdm_symbols": pilots.num_symbols, "fft_size": pilots.size}
         check_axes("y", y, {"num_rx": None, "num_rx_ant": None} | sizes)
         num_ant = y.shape[-3]
         array_of(self.array, num_ant, "y")
         no = ops.reshape(per_example("no", no, y, 2), (-1, num_ant, 1))
-        rows = Split.of(flatten_batch(y, 3))
+        rows, sent = Split.of(flatten_batch(y, 3)), self._sent(y, x, x_var)
         if self.trained_snr_db is None:
             self._warn_outside_training(no)
             outputs = self._untrained(rows.joined(), no)
         else:
             rows = rows.map(ops.reshape, (-1, num_ant, pilots.num_symbols * pilots.size))
-            rows = rows.map(ops.take, self._plan.places, 2)
+            if x_var is None:
+                rows = rows.map(backend.take, self._plan.places, -1)
             if self.sampler == "mean":
-                outputs = self._estimate(rows, no)
+                outputs = self._estimate(rows, no, *sent)
             else:
-                outputs = backend.call_with_loops(self._estimate, rows, no)
+                outputs = backend.call_with_loops(self._estimate, rows, no, *sent)
         shape = (*ops.shape(y)[:-2], *self._link_shape())
         return ops.reshape(outputs[0], shape), ops.reshape(outputs[1], shape)
+
+    def _sent(self, y: Tensor, x: Tensor, x_var: Tensor) -> tuple[Split | None, Tensor]:
+        """``x`` and ``x_var`` for each receiver, as ``[batch, streams, symbols, subcarriers]``."""
+        if x is None and x_var is None:
+            return None, None
+        if (
+            x is None
+            or self.trained_snr_db is None
+            or (x_var is not None and self.sampler != "mean")
+        ):
+            raise ValueError(
+                "x needs a trained estimator, and x_var needs x and sampler='mean'. Load one with "
+                "from_pretrained, and give the sent grid as x."
+            )
+        pilots, x = self._plan.pilots, to_tensor("x", x, self.precision)
+        names = "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "fft_size"
+        check_axes("x", x, {name: pilots.grid[name] for name in names})
+
+        def rows(grid: Tensor) -> Tensor:
+            grid = backend.take(ops.broadcast_to(grid, ops.shape(x)), self._used, -1)
+            shape = (*ops.shape(y)[:-3], *grid.shape[-4:])
+            grid = ops.broadcast_to(ops.expand_dims(grid, -5), shape)
+            return ops.reshape(grid, (-1, *self._is_data.shape))
+
+        if x_var is not None:
+            x_var = rows(self._convert("err_var", x_var)) * self._is_data
+        return Split.of(x).map(rows), x_var
 
     def _link_shape(self) -> tuple[int, ...]:
         pilots = self._plan.pilots
         return (*pilots.stream_shape, pilots.num_symbols, len(pilots.used))
 
-    def _estimate(self, y: Split, no: Tensor) -> tuple[Tensor, Tensor]:
-        """From the pilot elements ``[batch, num_rx_ant, count]``, scaled to unit noise."""
+    def _estimate(
+        self, y: Split, no: Tensor, x: Split | None, x_var: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From ``[batch, num_rx_ant, count]``: the pilot elements, or with ``x_var`` all."""
         size = ops.abs(y.real) + ops.abs(y.imag) + ops.sqrt(ops.stop_gradient(no))
         size = backend.peak(backend.peak(size, 2), 1)
         scale = nonzero(size)
@@ -232,30 +280,22 @@ num_effective_subcarriers], complex
         deviation = ops.sqrt(no + 1e-12)
         y = y.scaled(1 / deviation)
         estimate = self._mean if self.sampler == "mean" else self._at_unit_noise
-        real, imag, error = estimate(y.real, y.imag)
-        h = Split(real, imag).scaled((deviation * scale)[..., None, None])
+        h, error = estimate(y, x, x_var)
+        h = h.scaled((deviation * scale)[..., None, None])
         return h.joined(), error * ops.square((deviation * size)[..., None, None])
 
-    def _at_unit_noise(self, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        array, drawn = array_of(self.array, real.shape[1], "y"), None
+    def _at_unit_noise(self, y: Split, x: Split | None, x_var: Tensor) -> tuple[Split, Tensor]:
+        array, drawn = array_of(self.array, y.shape[1], "y"), None
         if self.sampler != "mean":
             drawn = functools.partial(draw_deviation, SAMPLERS[self.sampler], self._sigmas)
-        first, last = (functools.partial(self._in_chunks, array, d) for d in (None, drawn))
-        h, error = self._plan(Split(real, imag), first, last)
-        return h.real, h.imag, error
-
-    def _in_chunks(
-        self, array: ArrayShape, deviation: Deviation | None, window: Window, seen: Split
-    ) -> tuple[Split, Tensor]:
-        def packed(real: Tensor, imag: Tensor) -> Tensor:
-            h, error = estimate_window(self._network, array, window, Split(real, imag), deviation)
-            return ops.concatenate([h.real, h.imag, error], 1)
-
-        count = seen.shape[1]
-        values = count * window.num_blocks * math.prod(window.features.shape)
-        function = backend.recomputed(packed) if deviation is None else packed
-        x = backend.map_chunks(function, [seen.real, seen.imag], max(_CHUNK_VALUES // values, 1))
-        return Split(x[:, :count], x[:, count:-1]), x[:, -1:]
+        first, last = (functools.partial(in_chunks, self._network, array, d) for d in (None, drawn))
+        sent = None if x is None else self._plan.at_pilots(x)
+        if x is None or x_var is None:
+            return self._plan(y, first, last, sent)
+        y = y.map(ops.reshape, (-1, y.shape[1], x.shape[2], self._plan.pilots.size))
+        y = y.map(backend.take, self._used, -1)
+        h, _ = self._plan(self._plan.at_pilots(y), first, last, sent)
+        return self._soft.with_symbols(y, x, x_var, h, last)
 
 
 class _LeastSquares:

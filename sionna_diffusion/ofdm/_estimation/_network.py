@@ -6,7 +6,6 @@ serve any array, any number of time modes and any width.
 
 from typing import NamedTuple
 
-import keras
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
@@ -43,8 +42,7 @@ class _Round(NamedTuple):
 class PriorNetwork:
     """One stage for each round. The hidden state passes from each to the next."""
 
-    def __init__(self, owner: keras.Layer, width: int, num_blocks: int, num_rounds: int) -> None:
-        weights = Weights(owner)
+    def __init__(self, weights: Weights, width: int, num_blocks: int, num_rounds: int) -> None:
         self.num_rounds = num_rounds
         self._rounds = [
             _Round(

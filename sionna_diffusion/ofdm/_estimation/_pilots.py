@@ -1,9 +1,12 @@
 """What the pilots of a grid say about each stream's channel, worked out once in NumPy."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+
+from sionna_diffusion.ofdm._grid import pilot_grid, used_subcarriers
 
 #: Under 2, so that a group takes the next symbol before the next tooth of a comb.
 _SYMBOL_DISTANCE = 1.9
@@ -45,18 +48,17 @@ class Observations:
 
 
 class Pilots:
-    """The pilots of a grid's snapshot. Subcarriers are counted along the FFT, guards included."""
+    """The pilots of a grid's snapshot. Subcarriers are counted along the FFT, guards included.
 
-    def __init__(self, grid: dict[str, Any]) -> None:
+    Streams of different ``families`` have unrelated sequences, so no group tells them apart.
+    """
+
+    def __init__(self, grid: dict[str, Any], families: Sequence[int] | None = None) -> None:
         self.grid = grid
         self.num_symbols, self.size = grid["num_ofdm_symbols"], grid["fft_size"]
         self.stream_shape = grid["num_tx"], grid["num_streams_per_tx"]
-        left, right = grid["num_guard_carriers"]
-        self.used = np.arange(left, self.size - right)
-        if grid["dc_null"]:
-            self.used = self.used[self.used != self.size // 2]
-        sent = np.zeros((np.prod(self.stream_shape), self.num_symbols, len(self.used)), complex)
-        sent.flat[grid["pilot_positions"]] = np.array([1, 1j]) @ np.array(grid["pilots"])
+        self.used = used_subcarriers(grid)
+        sent = pilot_grid(grid)[0]
         self._check(sent)
 
         columns, symbols = np.nonzero(sent.any(0).T)
@@ -69,7 +71,13 @@ class Pilots:
         self.power = float((np.abs(self.values) ** 2).sum(0).mean())
         self.is_shared = bool(((self.values != 0).sum(0) > 1).any())
         where = symbols, self.used[columns]
-        self.streams, self.ambiguity = _observe(self.values, *where)
+        labels = np.zeros(len(sent)) if families is None else np.array(families)
+        members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        found = [zip(*_observe(self.values[rows], *where), strict=True) for rows in members]
+        pairs = [pair for family in found for pair in family]
+        pairs = [pairs[index] for index in np.argsort(np.concatenate(members))]
+        self.streams = [seen for seen, _ in pairs]
+        self.ambiguity = np.array([ambiguity for _, ambiguity in pairs])
         #: What each stream's pilots show once the other streams are cancelled.
         self.alone = [_observe(row[None], *where)[0][0] for row in self.values if self.is_shared]
 

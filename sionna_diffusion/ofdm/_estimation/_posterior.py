@@ -85,6 +85,13 @@ class Posterior:
         step = solve(seen - times(cells, self._transposed) - self.noise * weights)
         return cells + self.variances * times(step, self._features), weights + step
 
+    def information(self) -> Tensor:
+        """The expected power of the matched filter on the weights, for each cell."""
+        shape = (*ops.shape(self._factor)[:2], *self._features.shape)
+        whitened = ops.solve_triangular(self._factor, ops.broadcast_to(self._features, shape), True)
+        power = ops.sum(ops.square(whitened), 2, keepdims=True)
+        return to_cells(self._window, ops.concatenate([power] * self._window.num_sides, 2)).real
+
     def errors(self) -> Tensor:
         """The channel's variance at the window's probes, ``[batch, beams * modes, probes]``."""
         window = self._window

@@ -1,6 +1,8 @@
 """The estimate in one window: predict the prior, apply the pilots exactly, and repeat."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from keras import ops
 
@@ -24,13 +26,26 @@ from sionna_diffusion.ofdm._estimation._window import Window
 #: Cleaner pilots are treated as if they had this SNR.
 _MAX_SNR = 1e5
 _LOG_VARIANCES = (-14.0, 22.0)
+_NUM_PLAIN_ROUNDS = 3
+#: Values in the largest tensor of a chunk of windows.
+_CHUNK_VALUES = 2**21
 
 #: Draws the cells' deviation from their mean, given their prior variances.
 Deviation = Callable[[Window, Tensor], Split]
 
 
+class _Solution(NamedTuple):
+    """The cells' mean and prior, and each mode's error at the probes, summed over the beams."""
+
+    cells: Split
+    variances: Tensor
+    errors: Tensor
+    #: The observations times their inverse covariance, scaled to unit noise.
+    residual: Tensor
+
+
 def estimate_window(
-    network: PriorNetwork,
+    network: PriorNetwork | None,
     array: ArrayShape,
     window: Window,
     seen: Split,
@@ -39,53 +54,120 @@ def estimate_window(
 ) -> tuple[Split, Tensor]:
     """The channel ``[batch, antennas, symbols, outputs]``, and its error, alike on all antennas.
 
-    ``seen`` is ``[batch, antennas, observations]``, in units in which ``no`` is 1.
+    ``seen`` is ``[batch, antennas, observations]``, in units in which ``no`` is 1. Without a
+    ``network``, the prior is that of `_with_plain_prior`.
     """
-    seen = seen.scaled(window.whitening)
+    seen, count = seen.scaled(window.whitening), seen.shape[1]
     least = 1 + ops.mean(seen.abs2(), (1, 2), keepdims=True) / _MAX_SNR
     seen = seen.scaled(ops.rsqrt(least))
     beams, shift, relevance = _frame(window, array, seen)
-    seen = beams.from_antennas(seen) * Split.from_angle(-shift * window.pilot_times)
+    seen = beams.from_antennas(seen)
+    if window.motion:
+        seen = seen * Split.from_angle(-shift * window.pilot_times)
     tapered = correlate(window, to_blocks(window, seen.scaled(window.taper))).abs2()
     floor = noise_floor(window, tapered)
     blocks, tapered = to_blocks(window, seen.scaled(ops.rsqrt(floor))), tapered / floor
-    noise, power = least * floor, correlate(window, blocks).abs2()
-    features, pools = first_features(window, array, power, tapered, relevance)
+    # The error is learned beside the estimate, and must not pull at it.
+    fixed = ops.stop_gradient if training else lambda x: x
+    if network is None:
+        solution = _with_plain_prior(window, blocks, tapered)
+    else:
+        solution = _with_network(network, array, window, blocks, tapered, relevance, fixed)
 
+    noise, errors = least * floor, times(solution.errors, window.spread) / count
+    modes = _synthesize(window, solution.cells)
+    energies = ops.mean(ops.sum(by_beam(window, modes.abs2()), 1), -1) / count
+    if deviation is not None:
+        drawn = _synthesize(window, deviation(window, solution.variances))
+        spread = ops.sum(by_beam(window, drawn.abs2()), 1) / count
+        modes, errors = modes + drawn, errors + ops.mean(spread, -1, keepdims=True)
+    modes = modes.map(ops.reshape, (-1, count, window.num_modes * modes.shape[-1]))
+    modes = beams.to_antennas(modes).scaled(window.unit * ops.sqrt(noise))
+    modes = modes.map(ops.reshape, (-1, count, window.num_modes, errors.shape[-1]))
+    if not window.motion:
+        share = window.num_modes
+        return modes.scaled(share**0.5), (share * window.unit**2 * noise * errors)[:, None]
+
+    extension, unexplained = window.motion(energies)
+    power, moved = fixed(ops.sum(energies, 1))[:, None, None], fixed(unexplained)[..., None]
+    if network is not None:
+        moved = moved * ops.exp(ops.cast(network.motion_error, power.dtype))
+    blind = window.is_blind / ops.mean(1 - window.is_blind)
+    error = backend.matmul(ops.square(fixed(extension)), errors) + power * (moved + blind)
+    misfit = fixed(noise - least + noise * excess(window, solution.residual))
+    error = window.unit**2 * (noise * error + misfit * window.num_observations)
+    turn = Split.from_angle(shift[..., None] * window.symbol_times[:, None])
+    return turn.scaled(extension[:, None]).matmul(modes), error[:, None]
+
+
+def in_chunks(
+    network: PriorNetwork | None,
+    array: ArrayShape,
+    deviation: Deviation | None,
+    window: Window,
+    seen: Split,
+) -> tuple[Split, Tensor]:
+    """`estimate_window` within bounded memory."""
+
+    def estimate(real: Tensor, imag: Tensor) -> tuple[Split, Tensor]:
+        return estimate_window(network, array, window, Split(real, imag), deviation)
+
+    values = seen.shape[1] * window.num_blocks * math.prod(window.features.shape)
+    function = backend.recomputed(estimate) if deviation is None else estimate
+    return backend.map_chunks(function, [seen.real, seen.imag], max(_CHUNK_VALUES // values, 1))
+
+
+def _with_network(
+    network: PriorNetwork,
+    array: ArrayShape,
+    window: Window,
+    blocks: Tensor,
+    tapered: Tensor,
+    relevance: Tensor,
+    fixed: Callable[[Tensor], Tensor],
+) -> _Solution:
+    power = correlate(window, blocks).abs2()
+    features, pools = first_features(window, array, power, tapered, relevance)
     state, log_variances = None, ops.log1p(tapered) - 3
     for index in range(network.num_rounds):
         change, state = network(index, features, state, pools)
         log_variances = ops.clip(log_variances + change, *_LOG_VARIANCES)
-        posterior = Posterior(window, ops.exp(log_variances))
+        variances = ops.exp(log_variances)
+        posterior = Posterior(window, variances)
         mean, weights = posterior(blocks)
         cells = to_cells(window, mean)
         features = later_features(window, log_variances, cells, weights, pools)
-
-    # The error is learned beside the estimate, and must not pull at it.
-    fixed = ops.stop_gradient if training else lambda x: x
     errors = mode_errors(network, window, posterior, fixed, features, state, cells)
-    errors = times(errors, window.spread) / seen.shape[1]
+    return _Solution(cells, variances, errors, weights * ops.sqrt(posterior.noise))
 
-    modes = _synthesize(window, cells)
-    energies = ops.mean(ops.sum(by_beam(window, modes.abs2()), 1), -1) / seen.shape[1]
-    extension, unexplained = window.motion(energies)
-    if deviation is not None:
-        drawn = _synthesize(window, deviation(window, ops.exp(log_variances)))
-        spread = ops.sum(by_beam(window, drawn.abs2()), 1) / seen.shape[1]
-        modes, errors = modes + drawn, errors + ops.mean(spread, -1, keepdims=True)
 
-    power = fixed(ops.sum(energies, 1))[:, None, None]
-    moved = fixed(unexplained)[..., None] * ops.exp(ops.cast(network.motion_error, power.dtype))
-    blind = window.is_blind / ops.mean(1 - window.is_blind)
-    error = backend.matmul(ops.square(fixed(extension)), errors) + power * (moved + blind)
-    misfit = fixed(noise - least + noise * excess(window, weights * ops.sqrt(posterior.noise)))
-    error = window.unit**2 * (noise * error + misfit * window.num_observations)
+def _with_plain_prior(window: Window, blocks: Tensor, tapered: Tensor) -> _Solution:
+    """Sparse Bayesian learning of a variance for each mode and delay, which all beams share.
 
-    modes = modes.map(ops.reshape, (-1, seen.shape[1], window.num_modes * modes.shape[-1]))
-    modes = beams.to_antennas(modes).scaled(window.unit * ops.sqrt(noise))
-    modes = modes.map(ops.reshape, (-1, seen.shape[1], window.num_modes, error.shape[-1]))
-    turn = Split.from_angle(shift[..., None] * window.symbol_times[:, None])
-    return turn.scaled(extension[:, None]).matmul(modes), error[:, None]
+    The update is that of "Bayesian interpolation" (MacKay), for many observations at once.
+    """
+    count, sides = blocks.shape[1] // window.num_blocks, window.num_sides
+
+    def swapped(x: Tensor, outer: int, inner: int) -> Tensor:
+        return ops.swapaxes(ops.reshape(x, (-1, outer, inner, sides * x.shape[-1])), 1, 2)
+
+    def by_beams(x: Tensor) -> Tensor:
+        shape = -1, count * window.num_blocks, sides, x.shape[-1]
+        return ops.reshape(swapped(x, window.num_blocks, count), shape)
+
+    # With the beams as further sides of each block, one factorization serves them all.
+    shape = -1, window.num_blocks, count * sides, blocks.shape[-1]
+    shared = ops.reshape(swapped(blocks, count, window.num_blocks), shape)
+    variances = ops.relu(ops.mean(by_beam(window, tapered), 1) - 1) / 2 + 0.01
+    for _ in range(_NUM_PLAIN_ROUNDS):
+        posterior = Posterior(window, variances)
+        found = correlate(window, by_beams(posterior(shared)[1])).abs2()
+        ratio = ops.mean(by_beam(window, found), 1) / posterior.information()
+        variances = variances * ratio + 1e-6
+    posterior = Posterior(window, variances)
+    mean, weights = posterior(shared)
+    residual = by_beams(weights * ops.sqrt(posterior.noise))
+    return _Solution(to_cells(window, by_beams(mean)), None, count * posterior.errors(), residual)
 
 
 def _synthesize(window: Window, cells: Split) -> Split:
@@ -105,7 +187,7 @@ def _frame(window: Window, array: ArrayShape, seen: Split) -> tuple[Beams, Tenso
     relevance = contrast / (contrast + (0.5 + 16 / picture.shape[1])) + 1e-3
     picture = picture.scaled(ops.sqrt(relevance)).map(lambda x: by_beam(window, x))
     shift = ops.zeros_like(profile[..., :1])
-    if window.is_separable and window.num_modes > 1:
+    if window.motion and window.is_separable and window.num_modes > 1:
         mean, slope = picture[:, :, 0], picture[:, :, 1]
         turn = ops.sum((slope * mean.conj()).imag, (1, 2), keepdims=True)
         powers = [ops.sum(x.abs2(), (1, 2), keepdims=True) for x in (mean, slope)]

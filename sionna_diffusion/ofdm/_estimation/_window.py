@@ -53,7 +53,10 @@ def pilot_gap(frequencies: np.ndarray, width: int) -> float:
     gaps = np.diff(np.unique(frequencies))
     if not len(gaps):
         return width
-    small, large = np.percentile(gaps, [25, 90], method="lower")
+    small, large = (
+        np.percentile(gaps, 25, method="lower"),
+        np.percentile(gaps, 90, method="nearest"),
+    )
     return float(large if small == large else 1.25 * large)
 
 
@@ -72,6 +75,7 @@ class Window:
     """The constants for observations ``seen`` and the subcarriers ``outputs`` that they serve.
 
     The delays are those that a comb of spacing ``least_gap`` resolves, if ``seen`` resolves more.
+    Without ``num_symbols``, the caller has changed from symbols to modes: each time is one mode.
     """
 
     def __init__(
@@ -79,14 +83,16 @@ class Window:
         seen: Observations,
         outputs: np.ndarray,
         least_gap: float,
-        num_symbols: int,
+        num_symbols: int | None,
         doppler: float,
         precision: str,
     ) -> None:
         self._precision = precision
         times, rows = np.unique(seen.times, return_inverse=True)
-        modes = time_modes(times)
-        self.motion = Motion(times, num_symbols, doppler, precision)
+        self.motion = (
+            None if num_symbols is None else Motion(times, num_symbols, doppler, precision)
+        )
+        modes = time_modes(times) if self.motion else np.eye(len(times)) * math.sqrt(len(times))
         self.is_separable = is_separable(seen)
         self.num_modes, self.num_observations = modes.shape[1], len(rows)
         self.num_blocks = self.num_modes if self.is_separable else 1
@@ -118,9 +124,9 @@ class Window:
         self._set_outputs(outputs - centre, delays, 0.75 * span + gap / 2)
 
         self.pilot_times = self._real(seen.times - times.mean())
-        self.symbol_times = self._real(np.arange(num_symbols) - times.mean())
+        self.symbol_times = self._real(np.arange(num_symbols or 0) - times.mean())
         self.time_spread = float(times.std())
-        self.mode_gains = self._real(np.log(self.motion.gains) / 3)
+        self.mode_gains = self._real(np.log(self.motion.gains) / 3 if self.motion else 0 * modes[0])
         lags = cells[:, None] - cells
         sides = [np.exp(-np.abs(lags) / 8) * (sign * lags > 0) / 8 for sign in (1, -1)]
         self.smoothing = self._real(np.concatenate(sides, 1))

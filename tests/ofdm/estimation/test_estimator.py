@@ -6,11 +6,11 @@ from sionna.phy.channel import ApplyOFDMChannel, GenerateOFDMChannel
 from sionna.phy.channel.tr38901 import TDL, AntennaArray, PanelArray
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.nr import PUSCHReceiver
-from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
+from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid, ResourceGridMapper
 
 import sionna_diffusion as sd
 from sionna_diffusion.core._backend import backend
-from tests.helpers import as_array, as_tensor, complex_normal, untraced
+from tests.helpers import as_array, as_tensor, complex_normal, decibels, untraced
 from tests.ofdm.estimation import slots
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is untrained")
@@ -207,3 +207,29 @@ def test_wrong_grids_arrays_and_channels_are_named():
         with pytest.raises(ValueError, match=message):
             estimator.fit_channels(channels, verbose=False)
     assert estimator.trained_snr_db is None
+
+
+@pytest.mark.parametrize("ports", [[0], [0, 1]])
+def test_users_may_arrive_half_a_prefix_early_or_late(ports):
+    grid = slots.pusch(ports, config_type=2).resource_grid
+    delays = np.array([-0.035, 0.02][: len(ports)])[:, None, None, None]
+    h = slots.channels(grid, longest=0.01) * np.exp(-2j * np.pi * delays * np.arange(72))
+    y, h = slots.receive(grid, h, 0.01)
+    assert decibels(np.abs(as_array(shipped(grid)(y, 0.01)[0]) - h) ** 2) < -28
+
+
+def test_it_takes_another_slots_pilots_and_soft_symbols():
+    grid, other = slots.kronecker(48), slots.kronecker(48)
+    x = as_array(ResourceGridMapper(other)(as_tensor(complex_normal((4, 2, 1, 576)))))
+    x = x * np.exp(2j * np.pi * np.random.default_rng(0).random((14, 48)))
+    h, estimator = slots.channels(grid), shipped(grid)
+    y = (h * x[:, None, None]).sum((3, 4)) + complex_normal((4, 1, 4, 14, 48), 0.1, 1)
+    guess = np.where(np.isin(np.arange(14), [2, 11])[:, None], x, 0)
+    errors = []
+    for options in {"x": guess}, {"x": guess, "x_var": 1.0}, {"x": x, "x_var": 0.0}:
+        h_hat, err_var = estimator(y, 0.1, **options)
+        errors.append(decibels(np.abs(as_array(h_hat) - h) ** 2))
+        assert -2 < decibels(err_var) - errors[-1] < 7
+    # Twelve more symbols of pilots hold seven times the energy.
+    assert errors[2] < errors[0] - 5 < -22
+    assert errors[1] < errors[0] + 2

@@ -1,0 +1,27 @@
+"""The pilots of every slot of a frame, among which a call picks."""
+
+import numpy as np
+from keras import ops
+
+from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._split import Split
+from sionna_diffusion.core._tensors import to_indices
+from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.nr._uplink import Uplink
+from sionna_diffusion.ofdm._detection._layout import Layout
+
+
+class DMRS:
+    """Streams that send the same sequence share it, and differ only in their cover codes."""
+
+    def __init__(self, uplink: Uplink, layout: Layout) -> None:
+        sequences = np.array([uplink.sequences(number) for number in range(uplink.num_slots)])
+        self._sequences = layout.complex(sequences.reshape(len(sequences), -1, layout.size))
+        rows, count = np.zeros(layout.shape[:2], int), len(uplink.dmrs_symbols)
+        rows[:, uplink.dmrs_symbols] = count * np.array(uplink.families)[:, None] + np.arange(count)
+        self._rows, self._covers = to_indices(rows.ravel()), layout.constant(uplink.covers)
+
+    def __call__(self, slot_numbers: Tensor) -> Split:
+        """``[batch, streams, symbols, subcarriers]``."""
+        sequences = self._sequences.map(backend.take, slot_numbers).map(backend.take, self._rows, 1)
+        return sequences.map(ops.reshape, (-1, *self._covers.shape)).scaled(self._covers)

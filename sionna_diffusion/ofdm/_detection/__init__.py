@@ -1,0 +1,1 @@
+"""The loop over denoisers that the joint receiver and the detectors share."""
