@@ -16,7 +16,7 @@ import pytest
 
 import sionna_diffusion as sd
 from sionna_diffusion.core._backend import backend
-from tests.helpers import PUBLIC_MODULES, as_array
+from tests.helpers import PUBLIC_MODULES, as_array, untraced
 from tests.layer_cases import CASES
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -73,7 +73,9 @@ def test_a_saved_layer_gives_what_it_gave(path, monkeypatch):
         pytest.skip("It gives better results now, which a test of its own checks.")
     with np.load(path.with_suffix(".npz")) as arrays:
         *inputs, expected = (arrays[f"arr_{index}"] for index in range(len(arrays)))
-    output = output_of(keras.saving.load_model(path), path.stem, inputs, monkeypatch)
+    with untraced():
+        layer = keras.saving.load_model(path)
+    output = output_of(layer, path.stem, inputs, monkeypatch)
     np.testing.assert_allclose(output, expected, rtol=1e-4, atol=1e-4)
 
 

@@ -195,9 +195,7 @@ def _loop(step: Callable[..., Any], state: Any, goes_on: Callable[[Any], Any], c
     return filled(state, last)
 
 
-def _traced(
-    function: Callable[..., Any], inputs: Any, specs: Sequence[Any]
-) -> tuple[Callable[..., Any], Any]:
+def _traced(function: Callable[..., Any], inputs: Any, specs: Sequence[Any]) -> tuple[Any, Any]:
     """``function(*inputs)`` as a graph between lists of tensors, and how its outputs nest."""
     inputs, outputs = skeleton(inputs), []
 

@@ -31,7 +31,8 @@ class Arguments:
     def __init__(
         self, uplink: Uplink, layout: Layout, input_domain: str, l_min: int | None
     ) -> None:
-        self._uplink, self._layout, self._demodulator = uplink, layout, None
+        self._uplink, self._layout = uplink, layout
+        self._demodulator: Any = None
         self._prefix = uplink.description["cyclic_prefix_length"]
         #: The axes of ``y`` that belong to one slot.
         self.rank = 4

@@ -14,7 +14,7 @@ from sionna.phy import config
 
 import sionna_diffusion as sd
 from tests.contract.samples import BATCH, built_once, cases, seeded, tensors
-from tests.helpers import ON_TORCH, PUBLIC_MODULES, Compiled, as_array, gradients, merged
+from tests.helpers import ON_TORCH, PUBLIC_MODULES, Compiled, as_array, gradients, merged, untraced
 from tests.layer_cases import CASES, built
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is untrained|outside its trained range)")
@@ -252,7 +252,8 @@ def test_works_and_saves_inside_a_keras_model(case, tmp_path):
     outputs = map(as_array, keras.tree.flatten(layer(*signals, *constants)))
     specs = [((None, *output.shape[1:]), output.dtype.name) for output in outputs]
     assert [(symbol.shape, symbol.dtype) for symbol in model.outputs] == specs
-    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    with untraced():
+        loaded = keras.saving.load_model(tmp_path / "model.keras")
     np.testing.assert_allclose(
         seeded(lambda: keras.tree.lists_to_tuples(loaded(signals))), expected, rtol=1e-4, atol=1e-4
     )

@@ -223,12 +223,12 @@ def compare(setup: system.Setup, slots: pd.DataFrame) -> dict[str, Any]:
 
 
 def random_setup(seed: int, index: int, max_blocks: int = 273) -> dict[str, Any]:
-    """`compare` for one draw, on 8 slots, or on 4 if they are large."""
+    """`compare` for one draw, on 8 slots, or on 5 if they are large."""
     rng = np.random.default_rng([seed, index])
     config.seed = int(rng.integers(2**31))
     setup = system.Setup.draw(rng, max_blocks)
     work = setup.num_blocks * len(setup.schemes) * setup.num_layers * max(setup.num_antennas, 4)
-    return compare(setup, needed_snrs(setup, 8 if work < 400 else 4))
+    return compare(setup, needed_snrs(setup, 8 if work < 200 else 5))
 
 
 def setup_summary(table: pd.DataFrame) -> str:

@@ -80,8 +80,10 @@ def sionnas_stages(link: RandomLink) -> Receiver:
     """
     grid: ResourceGrid = link.resource_grid
     dmrs, layers = link.configs[0].dmrs, link.setup.num_layers
+    # Sionna's receiver would count positions that a short allocation leaves out, and then fail.
+    additional = len(link.configs[0].dmrs_symbol_indices) // dmrs.length - 1
     estimator = nr.PUSCHLSChannelEstimator(
-        grid, dmrs.length, dmrs.additional_position, dmrs.num_cdm_groups_without_data, "lin"
+        grid, dmrs.length, additional, dmrs.num_cdm_groups_without_data, "lin"
     )
     streams = StreamManagement(np.ones((1, len(link.configs)), int), layers)
     equalizer = LMMSEEqualizer(grid, streams)

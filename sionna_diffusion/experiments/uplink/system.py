@@ -149,9 +149,10 @@ class Setup:
             return math.exp(rng.uniform(math.log(low), math.log(high)))
 
         blocks, spacing = min(round(spread(1, 1.2 * max_blocks)), max_blocks), pick(15, 30, 30, 60)
-        # Sionna's equalizer would not fit a large array on a wide band into memory.
-        antennas = pick(*(n for n in (1, 2, 2, 4, 4, 4, 8, 16, 32, 64) if n * blocks <= 1100))
-        most = min(antennas, 8, 550 // blocks)
+        # Sionna's equalizer takes minutes for a large array on a wide band.
+        sizes = 1, 2, 2, 4, 4, 4, 8, 16, 32, 64
+        antennas = pick(*(n for n in sizes if n * max(n, 12) * blocks <= 13_200))
+        most = min(antennas, 8, max(320 // blocks, 1))
         layers = pick(*(n for n in (1, 1, 1, 2, 2, 3, 4) if n <= most))
         users = pick(*(n for n in (1, 1, 2, 2, 3, 4) if n * layers <= most))
         ports = pick(*(n for n in (1, 1, 2, 4) if n >= layers))
@@ -255,7 +256,7 @@ class RandomLink:
             for encoder, order, own in zip(self.encoders, self.orders, bits, strict=True)
         ]
         x = as_array(ResourceGridMapper(grid)(ops.concatenate(layers, 1)))
-        signal = sum(self._arriving(user, x[:, user]) for user in range(len(bits)))
+        signal = np.sum([self._arriving(user, x[:, user]) for user in range(len(bits))], 0)
         noise = _gaussian(signal.shape)
         if setup.interference_db is not None:
             # Another cell's user, on a part of the band or on all of it.

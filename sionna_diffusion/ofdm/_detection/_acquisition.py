@@ -20,7 +20,6 @@ from sionna_diffusion.ofdm._estimation._plan import Plan
 from sionna_diffusion.ofdm._estimation._rounds import in_chunks
 from sionna_diffusion.ofdm._grid import pilot_grid
 
-_MAX_PILOTS = 64
 #: Of the received power. Pilots carry distortion and other streams, which later rounds remove.
 _LEAST_NOISE = 5e-3
 #: Where all pilots lie in one OFDM symbol or two adjacent ones, they show no change over time.
@@ -41,11 +40,12 @@ class Acquisition:
     ) -> None:
         self._layout, self._mask = layout, layout.constant(~layout.is_data.any(0))
         pilots = pilot_grid(layout.grid)[0]
-        self._plan = self._turns = None
+        self._plan: Plan | None = None
+        self._turns: Tensor = None
         if not pilots.any((1, 2)).all():
             return
         doppler = _ASSUMED_DOPPLER * layout.grid["subcarrier_spacing"]
-        self._plan = Plan(layout.grid, doppler, layout.precision, families, _MAX_PILOTS)
+        self._plan = Plan(layout.grid, doppler, layout.precision, families, is_coarse=True)
         # On a wide band the plain prior starts the loop as well, in half the time.
         self._network = network if layout.num_subcarriers < 96 else None
         symbols = np.flatnonzero(pilots.any((0, 2)))

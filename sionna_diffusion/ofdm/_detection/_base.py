@@ -127,7 +127,7 @@ class GridDetector(LearnedBlock):
         layout, is_qam = self._layout, self.constellation_type == "qam"
         points = Points(layout, layout.num_streams, self._alphabet, is_qam, offsets)
         is_fixed = fitted_terms is not None
-        self._fitted_terms = fitted_terms if is_fixed else np.ones(len(TERMS), bool)
+        self._fitted_terms = np.ones(len(TERMS), bool) if fitted_terms is None else fitted_terms
         hardware = HardwareDenoiser(layout, self.oversampling, self._prior, not is_fixed)
         symbols, channel = (
             Symbols(layout, [points], self.dft_spread),

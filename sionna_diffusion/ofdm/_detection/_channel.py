@@ -55,10 +55,10 @@ class ChannelDenoiser:
         self._is_data = layout.constant(layout.is_data.any(0))
         self._rough = layout.constant(np.eye(len(trend)) - trend @ np.linalg.pinv(trend))
 
-    def __call__(self, channel: Channel, fit: Fit, noise: Noise, given: Gaussian | None) -> Channel:
+    def __call__(self, channel: Channel, fit: Fit, noise: Noise, first: Gaussian) -> Channel:
         """The next estimate. It is extrinsic: that at an element does not use the element.
 
-        A ``given`` estimate is kept as far as it fits the slot better.
+        The ``first`` estimate is kept as far as it fits the slot better, as a true channel does.
         """
         power = fit.sent.mean.abs2()[:, :, None]
         complete = power + fit.sent.variance[:, :, None]
@@ -74,7 +74,7 @@ class ChannelDenoiser:
             lambda x: ops.repeat(x, streams, 0), (noise.whitening, noise.colouring)
         )
         rows = map_leaves(
-            lambda x: ops.reshape(x, (-1, *x.shape[2:])), (channel, score, curvature, given)
+            lambda x: ops.reshape(x, (-1, *x.shape[2:])), (channel, score, curvature, first)
         )
         found = self._denoise(*rows, *colours)
         return map_leaves(lambda x: ops.reshape(x, (-1, streams, *x.shape[1:])), found)
@@ -84,7 +84,7 @@ class ChannelDenoiser:
         channel: Channel,
         score: Split,
         curvature: Tensor,
-        given: Gaussian | None,
+        first: Gaussian,
         whitening: Split,
         colouring: Split,
     ) -> Channel:
@@ -93,9 +93,7 @@ class ChannelDenoiser:
         phases = self._phases(channel, view)
         estimate = functools.partial(in_chunks, self._network, (1, before.shape[1], 1, 1), None)
         h, error, delay = self._plan(view, estimate, phases, whitening, colouring)
-        own = error
-        if given is not None:
-            h, error, own = _blend(given, Gaussian(h, error), view, self._is_data)
+        h, error, own = _blend(first, Gaussian(h, error), view, self._is_data)
         # The leave-one-out formula of a linear smoother, within the range where it is stable.
         own = own / backend.clip(4 * own * ops.maximum(curvature, view.precision), 1.0)
         gain = own / (1 - own * curvature)

@@ -86,7 +86,7 @@ def fit_prior(
     users, layers = layout.grid["num_tx"], layout.grid["num_streams_per_tx"]
     chosen = np.flatnonzero(fitted | (np.arange(len(TERMS)) == 0))
 
-    def equations(seen: Seen, precoder: Split) -> tuple[Split, Split]:
+    def equations(seen: Seen, precoder: Split) -> tuple[Split, ...]:
         terms, _ = hardware.terms(precoder, Gaussian(seen.x, ops.zeros_like(seen.x.real)))
         added = Gaussian(seen.view.mean - seen.x, seen.view.variance + _FLOOR)
         both = hardware.normal_equations(precoder, terms, added)
@@ -98,7 +98,7 @@ def fit_prior(
     for candidate in candidates:
         precoder = layout.complex(np.kron(np.eye(users), candidate))
         sums = [[x.numpy().astype(complex) for x in compiled(piece, precoder)] for piece in seen]
-        gram, projection = (sum(column) for column in zip(*sums, strict=True))
+        gram, projection = (np.sum(column, 0) for column in zip(*sums, strict=True))
         gram, projection = gram[:, chosen][:, :, chosen], projection[:, 0, chosen, None]
         weights = np.zeros((len(gram), len(TERMS)), complex)
         weights[:, chosen] = np.linalg.solve(gram + np.diag(1 / VARIANCES[chosen]), projection)[

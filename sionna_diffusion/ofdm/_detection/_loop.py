@@ -35,6 +35,8 @@ class Slot(NamedTuple):
 class State(NamedTuple):
     """What it has found."""
 
+    #: The estimate of the channel that it started from, and the present one.
+    first: Gaussian
     channel: Channel
     hardware: Hardware
     noise: Noise
@@ -77,10 +79,10 @@ class Loop:
         y = slot.y - mirrored * image
         fit = Fit(sent, y - expected, spread(h, sent.variance, correlation))
         noise = self._noise(slot, state, fit)
-        channel = self._channel(state.channel, fit, noise, slot.given)
+        channel = self._channel(state.channel, fit, noise, state.first)
 
         equalizer = self._equalizer(y, slot.pilots, channel.estimate, noise)
-        state = State(channel, hardware, noise, image, equalizer, state.seen)
+        state = State(state.first, channel, hardware, noise, image, equalizer, state.seen)
         return self._detect(slot, state, prior)
 
     def start(self, slot: Slot, channel: Gaussian, noise: Noise) -> State:
@@ -89,7 +91,9 @@ class Loop:
         belief = Gaussian(slot.pilots, self.layout.data_mask).plus(hardware.distortion)
         equalizer = self._equalizer(slot.y, slot.pilots, channel, noise)
         seen = equalizer(belief)[0]
-        return State(Channel.of(channel), hardware, noise, Split(zeros, zeros), equalizer, seen)
+        return State(
+            channel, Channel.of(channel), hardware, noise, Split(zeros, zeros), equalizer, seen
+        )
 
     def with_known_symbols(self) -> "Loop":
         """The same loop for slots whose ``pilots`` hold all symbols."""

@@ -43,22 +43,18 @@ class _Distortion(keras.Layer):
         x[..., layout.used] = np.exp(2j * np.pi * rng.random(x[..., layout.used].shape))
         gain = self._length / math.sqrt(layout.num_subcarriers)
         u = gain * np.fft.ifft(x + self._filtered(before, x), self._length)
-        outputs = [
+        branches = [
             np.fft.fft(np.interp(np.abs(u[:, stream]), _KNOTS, curve) * u[:, stream]) / gain
             for stream in range(layout.num_streams)
             for curve in curves[stream]
         ]
-        outputs = np.stack(outputs, 1)[..., : layout.size]
-        sent = x + self._filtered(linear, x) + self._filtered(after, outputs)
-        x, sent = (
-            layout.complex(
-                a[..., layout.used]
-                .reshape(count, -1, *a.shape[1:2], len(layout.used))
-                .swapaxes(1, 2)
-            )
-            for a in (x, sent)
-        )
-        self._learn([Seen(x, Gaussian(sent, 0 * x.real))])
+        amplified = self._filtered(after, np.stack(branches, 1)[..., : layout.size])
+        sent = x + self._filtered(linear, x) + amplified
+        shape = count, layout.num_symbols, layout.num_streams, -1
+        pair = [
+            layout.complex(a[..., layout.used].reshape(shape).swapaxes(1, 2)) for a in (x, sent)
+        ]
+        self._learn([Seen(pair[0], Gaussian(pair[1], 0 * pair[1].real))])
 
     def _filtered(self, taps: np.ndarray, x: np.ndarray) -> np.ndarray:
         """``taps`` is ``[transmitters, outputs, inputs and then their images, polynomials]``."""

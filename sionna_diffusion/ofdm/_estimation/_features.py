@@ -6,7 +6,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._beams import ArrayShape, neighbourhoods
-from sionna_diffusion.ofdm._estimation._posterior import correlate, times
+from sionna_diffusion.ofdm._estimation._posterior import times
 from sionna_diffusion.ofdm._estimation._window import Window
 
 
@@ -46,10 +46,10 @@ def first_features(
 
 
 def later_features(
-    window: Window, log_variances: Tensor, cells: Split, weights: Tensor, pools: list[Tensor]
+    log_variances: Tensor, cells: Split, residual: Tensor, pools: list[Tensor]
 ) -> list[Tensor]:
     """What the network sees of the last round: its prior, its estimate and its residual."""
-    power, residual = cells.abs2(), correlate(window, weights).abs2()
+    power = cells.abs2()
     signal = ops.mean(power, -1, keepdims=True) + 1e-3
     common = backend.matmul(pools[-1][:, :1], power / signal) * signal
     # Above 1 where the prior is too small for the estimate.

@@ -13,12 +13,15 @@ _NUM_SPREADS = 16
 _SYMBOLS_PER_MODE = 5
 
 
-def time_modes(times: np.ndarray) -> np.ndarray:
-    """Orthogonal polynomials of mean square 1 on ``times``, as columns: mean, slope, and so on."""
+def time_modes(times: np.ndarray, is_coarse: bool = False) -> np.ndarray:
+    """Orthogonal polynomials of mean square 1 on ``times``, as columns: mean, slope, and so on.
+
+    With ``is_coarse``, adjacent symbols count as one, since their slope is mostly noise.
+    """
     span = times[-1] - times[0]
     needed = int(span // _SYMBOLS_PER_MODE) + 1
     num_bursts = 1 + int((np.diff(times) > 1.5).sum())
-    count = min(len(times), max(2, needed, min(num_bursts, 4)))
+    count = min(num_bursts if is_coarse else len(times), max(2, needed, min(num_bursts, 4)))
     scaled = 2 * (times - times[0]) / max(span, 1) - 1
     basis, triangle = np.linalg.qr(np.polynomial.legendre.legvander(scaled, count - 1))
     return basis * np.sign(np.diag(triangle)) * math.sqrt(len(times))
@@ -30,8 +33,9 @@ class Motion:
     ``assumed`` is the spread in radians per symbol where pilots in one symbol cannot show it.
     """
 
-    def __init__(self, times: np.ndarray, num_symbols: int, assumed: float, precision: str) -> None:
-        modes = time_modes(times)
+    def __init__(
+        self, times: np.ndarray, modes: np.ndarray, num_symbols: int, assumed: float, precision: str
+    ) -> None:
         self.num_modes = modes.shape[1]
         if self.num_modes == 1:
             spreads = np.array([assumed])

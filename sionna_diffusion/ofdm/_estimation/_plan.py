@@ -12,15 +12,19 @@ from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import REAL_DTYPES, nonzero, to_indices, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._pilots import Pilots
-from sionna_diffusion.ofdm._estimation._tiling import MAX_PILOTS, Estimate, Tiling
+from sionna_diffusion.ofdm._estimation._tiling import Estimate, Tiling
 from sionna_diffusion.ofdm._estimation._timing import Timing
 from sionna_diffusion.ofdm._estimation._window import Window, pilot_gap
+
+#: The most pilots in a window's block, and those of a coarse estimate.
+_MAX_PILOTS = 160, 64
 
 
 class Plan:
     """The windows of a grid. ``max_doppler`` in Hz holds where the pilots cannot show it.
 
     The grid gives the pilots' places, powers and cover codes. Their sequence may come with a call.
+    An estimate that ``is_coarse`` only starts a loop: it has smaller windows and fewer modes.
     """
 
     def __init__(
@@ -29,16 +33,20 @@ class Plan:
         max_doppler: float,
         precision: str,
         families: Sequence[int] | None = None,
-        max_pilots: int = MAX_PILOTS,
+        is_coarse: bool = False,
     ) -> None:
         self.precision = precision
         self.pilots = pilots = Pilots(grid, families)
         duration = (1 + grid["cyclic_prefix_length"] / pilots.size) / grid["subcarrier_spacing"]
         doppler = 2 * math.pi * max_doppler / math.sqrt(2) * duration
         window = functools.partial(
-            Window, num_symbols=pilots.num_symbols, doppler=doppler, precision=precision
+            Window,
+            num_symbols=pilots.num_symbols,
+            doppler=doppler,
+            precision=precision,
+            is_coarse=is_coarse,
         )
-        options = len(pilots.places), pilots.used, window, max_pilots, precision
+        options = len(pilots.places), pilots.used, window, _MAX_PILOTS[is_coarse], precision
         self.places, self._effective_places = map(
             to_indices, (pilots.places, pilots.effective_places)
         )

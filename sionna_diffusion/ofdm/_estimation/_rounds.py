@@ -27,6 +27,8 @@ from sionna_diffusion.ofdm._estimation._window import Window
 _MAX_SNR = 1e5
 _LOG_VARIANCES = (-14.0, 22.0)
 _NUM_PLAIN_ROUNDS = 3
+#: Noise leaves this much power in one cell of 20,000.
+_SURPRISE = 10.0
 #: Values in the largest tensor of a chunk of windows.
 _CHUNK_VALUES = 2**21
 
@@ -128,15 +130,19 @@ def _with_network(
 ) -> _Solution:
     power = correlate(window, blocks).abs2()
     features, pools = first_features(window, array, power, tapered, relevance)
-    state, log_variances = None, ops.log1p(tapered) - 3
+    state, log_variances, unexplained = None, ops.log1p(tapered) - 3, 0
     for index in range(network.num_rounds):
         change, state = network(index, features, state, pools)
         log_variances = ops.clip(log_variances + change, *_LOG_VARIANCES)
-        variances = ops.exp(log_variances)
+        variances = ops.exp(log_variances) + unexplained
         posterior = Posterior(window, variances)
         mean, weights = posterior(blocks)
         cells = to_cells(window, mean)
-        features = later_features(window, log_variances, cells, weights, pools)
+        residual = correlate(window, weights).abs2()
+        features = later_features(log_variances, cells, residual, pools)
+        if not window.motion:
+            # The network distrusts late paths, which pilots alias. Soft symbols show them truly.
+            unexplained = 2 * ops.relu(residual - _SURPRISE)
     errors = mode_errors(network, window, posterior, fixed, features, state, cells)
     return _Solution(cells, variances, errors, weights * ops.sqrt(posterior.noise))
 

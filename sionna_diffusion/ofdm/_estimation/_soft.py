@@ -22,7 +22,7 @@ from sionna_diffusion.ofdm._estimation._tiling import Estimate, Tiling
 from sionna_diffusion.ofdm._estimation._timing import Timing
 from sionna_diffusion.ofdm._estimation._window import Window
 
-#: Subcarriers that are averaged. Paths may then span a quarter of a symbol, or three prefixes.
+#: Subcarriers that are averaged. That weakens paths which are more than two prefixes late.
 _GROUP_SIZE = 4
 _NUM_MODES = 4
 _MAX_PILOTS = 48
@@ -58,7 +58,10 @@ class SoftPlan:
         seen = Observations(modes * len(used) + columns, shares, shares, modes, used[columns])
         window = functools.partial(Window, num_symbols=None, doppler=0.0, precision=precision)
         self._tiling = Tiling([(seen, 0)], 0, used, window, _MAX_PILOTS, precision)
-        self._timing = Timing([seen.select(modes[:, 0] == 0)], 0, precision)
+        # The timing sees single subcarriers, since groups would take a late path for an early one.
+        places, ones = np.arange(len(used))[:, None], np.ones((len(used), 1))
+        single = Observations(places, ones, ones, 0 * places, used[places])
+        self._timing, self._share = Timing([single], 0, precision), 1 / size
         self._turns = to_tensor("turns", 2 * np.pi * (used - used.mean()), precision)
         self._times = to_tensor("times", np.arange(num_symbols) - (num_symbols - 1) / 2, precision)
 
@@ -106,7 +109,7 @@ class SoftPlan:
         basis = drift[:, None].scaled(self._modes(weights))
         modes = basis.conj().scaled(weights[:, None])[:, None].matmul(view.h)
         modes = mixed(whitening, modes)
-        first, delay = self._timing(modes[:, :, :1])
+        first, delay = self._timing(modes[:, :, :1], self._share)
         turn = Split.from_angle(delay[:, :, None, None] * self._turns)
         rows = (modes * turn).map(ops.reshape, (-1, antennas, 1, math.prod(shape[2:])))
         modes, errors = self._tiling(rows, estimate)

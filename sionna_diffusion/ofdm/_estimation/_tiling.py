@@ -18,8 +18,8 @@ from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._pilots import Observations
 from sionna_diffusion.ofdm._estimation._window import Window, is_separable, is_symmetric, pilot_gap
 
-#: The most pilots in a window's block. Where it cannot be made real, it has this share of them.
-MAX_PILOTS, _COMPLEX_SHARE = 160, 5 / 8
+#: A window that cannot be made real has this share of the pilots.
+_COMPLEX_SHARE = 5 / 8
 _OVERLAP = 1 / 8
 #: Pilots further apart than this many usual gaps lie in different windows.
 _HOLE = 8

@@ -68,11 +68,11 @@ class Timing:
         power = ops.mean(ops.sum(spectrum.abs2(), 3), 1)
         return power, -backend.maximum(-ops.sum(power[..., None] * self._arcs, 2), 2)
 
-    def __call__(self, y: Split) -> tuple[Tensor, Tensor]:
+    def __call__(self, y: Split, share: float = 1.0) -> tuple[Tensor, Tensor]:
         """The first arrival, and the delay to undo: 0 where the paths suit the windows as they are.
 
         The first arrival is the mean delay less the delay spread, as in an exponential profile.
-        ``y`` has unit noise.
+        ``y`` has unit noise, and the windows cover this ``share`` of the reach.
         """
         power, floor = self.profile(y)
         count = y.shape[1]
@@ -86,5 +86,5 @@ class Timing:
         mean = ops.arctan2(imag, real) / (2 * math.pi)
         coherence = (real * real + imag * imag) / ops.square(total * self._blur)
         first = mean - ops.sqrt(-ops.log(ops.clip(coherence, 0.5, 0.9999))) / (2 * math.pi)
-        suits = (mean > -0.02) & (first > -0.1) & (first < 0.08)
+        suits = (mean > -0.02 * share) & (first > -0.1 * share) & (first < 0.08 * share)
         return first * self.reach, ops.where(suits, 0 * first, first) * self.reach

@@ -86,13 +86,14 @@ class Window:
         num_symbols: int | None,
         doppler: float,
         precision: str,
+        is_coarse: bool = False,
     ) -> None:
         self._precision = precision
         times, rows = np.unique(seen.times, return_inverse=True)
-        self.motion = (
-            None if num_symbols is None else Motion(times, num_symbols, doppler, precision)
-        )
-        modes = time_modes(times) if self.motion else np.eye(len(times)) * math.sqrt(len(times))
+        self.motion, modes = None, np.eye(len(times)) * math.sqrt(len(times))
+        if num_symbols is not None:
+            modes = time_modes(times, is_coarse)
+            self.motion = Motion(times, modes, num_symbols, doppler, precision)
         self.is_separable = is_separable(seen)
         self.num_modes, self.num_observations = modes.shape[1], len(rows)
         self.num_blocks = self.num_modes if self.is_separable else 1
