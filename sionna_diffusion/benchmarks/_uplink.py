@@ -24,7 +24,7 @@ _NARROW, _WORKING_DB = 12, 9.7
 
 def decoder_rows(meter: Meter) -> Iterator[Row]:
     """Both decoders with their defaults, on the same LLRs."""
-    count = meter.size(64, tiny=2)
+    count = meter.size(48, tiny=2)
     for name, (k, n, ebno_db) in _CODES.items():
         encoder, bits = LDPC5GEncoder(k, n), config.np_rng.integers(2, size=(count, k))
         signs, snr = (
@@ -37,7 +37,7 @@ def decoder_rows(meter: Meter) -> Iterator[Row]:
         decoders = LayeredDecoder(encoder), LDPC5GDecoder(encoder)
         for graph_mode, mode in meter.modes.items():
             calls = [_Kept(backend.compile_function(d, graph_mode), llrs) for d in decoders]
-            rates = count * k / meter.seconds(calls, rounds=2, warm_up=1)
+            rates = count * k / meter.seconds(calls, rounds=1, warm_up=1)
             yield speed_row(f"LDPC decoder, {name}", mode, rates, "bits", 3 if graph_mode else 10)
             lost = [np.any(to_numpy(call.output) != bits, 1).sum() for call in calls]
             row = {"benchmark": f"blocks lost of {count}, {name}", "mode": mode, "result": lost[0]}
@@ -58,7 +58,7 @@ def receiver_rows(meter: Meter) -> Iterator[Row]:
             *(functools.partial(ours, *x) for x in inputs),
             functools.partial(sionnas, *inputs[0]),
         ]
-        *times, reference = meter.seconds(calls, rounds=2, warm_up=1)
+        *times, reference = meter.seconds(calls, rounds=1, warm_up=1)
         for name, seconds in zip(slots, times, strict=True):
             row = {"benchmark": f"JointReceiver / Sionna's, {name}", "mode": mode, "unit": "slots"}
             row |= {"result": seconds / reference, "target": "share of the time"}

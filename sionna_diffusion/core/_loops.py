@@ -24,7 +24,7 @@ def until_done(step: Step, state: Any, result: Any, done: Tensor, count: int) ->
     def advance(carried: Any) -> Any:
         state, result, done = carried
         state, found, stops = step(state)
-        return state, where_done(done, result, found), done | stops
+        return state, where_rows(done, result, found), done | stops
 
     return backend.repeat_while(advance, (state, result, done), _any_left, count)[:2]
 
@@ -46,20 +46,20 @@ def dropping_done(step: Step, state: Any, count: int, least_share: float = 0.0) 
             state, result, done = _take((state, result, done), np.flatnonzero(~is_done))
             rows, is_done = rows[~is_done], is_done[~is_done]
         state, found, stops = step(state)
-        result, done = where_done(done, result, found) if is_done.any() else found, done | stops
+        result, done = where_rows(done, result, found) if is_done.any() else found, done | stops
     if not results:
         return result
     joined = map_batched(lambda axis, *parts: ops.concatenate(list(parts), axis), *results, result)
     return _take(joined, np.argsort(np.concatenate([*places, rows])))
 
 
-def where_done(done: Tensor, old: Any, new: Any) -> Any:
-    """``old`` for the examples that are ``done``, and ``new`` for the others."""
+def where_rows(chosen: Tensor, old: Any, new: Any) -> Any:
+    """``old`` for the examples that are ``chosen``, and ``new`` for the others."""
 
     def choose(axis: int, old: Tensor, new: Tensor) -> Tensor:
         shape = [1] * len(old.shape)
         shape[axis] = -1
-        return ops.where(ops.reshape(done, shape), old, new)
+        return ops.where(ops.reshape(chosen, shape), old, new)
 
     return map_batched(choose, old, new)
 

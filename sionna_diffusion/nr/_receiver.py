@@ -120,15 +120,13 @@ class JointReceiver(Block):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        flags = False, True
-        self.return_tb_crc_status = check_choice(
-            "return_tb_crc_status", return_tb_crc_status, flags
-        )
+        name = "return_tb_crc_status"
+        self.return_tb_crc_status = check_choice(name, return_tb_crc_status, (False, True))
         self.input_domain, self.l_min = input_domain, l_min
         self.num_rounds = check_integer("num_rounds", num_rounds)
         self.num_iter = check_integer("num_iter", num_iter)
         self.channel_prior = check_choice("channel_prior", channel_prior, ("learned", "plain"))
-        self.models_hardware = check_choice("models_hardware", models_hardware, flags)
+        self.models_hardware = check_choice("models_hardware", models_hardware, (False, True))
         self._uplink = uplink = Uplink(transmitter)
         self._layout = layout = Layout(uplink.grid(uplink.covers), self.precision)
         self._arguments = Arguments(uplink, layout, input_domain, l_min)
@@ -139,27 +137,13 @@ class JointReceiver(Block):
 
         network = shipped_network(self) if channel_prior == "learned" else None
         ports = [ports_of(precoder) for precoder in uplink.precoders]
-        precoder = block_diag(*ports)
-        prior = Prior(
-            layout.complex(precoder), layout.complex(np.zeros((len(precoder), len(TERMS))))
-        )
-        points = []
-        for form, users in uplink.runs():
-            alphabet = Alphabet.from_arguments(
-                "qam", form.num_bits_per_symbol, None, self.precision
-            )
-            points.append(Points(layout, len(users) * form.num_layers, alphabet, is_qam=True))
-        hardware = HardwareDenoiser(layout, _OVERSAMPLING, lambda: prior, models_hardware)
-        self._loop = Loop(
-            layout, Symbols(layout, points), hardware, ChannelDenoiser(layout, network)
-        )
+        symbols, hardware = _symbols(uplink, layout), _hardware(layout, ports, models_hardware)
+        self._loop = Loop(layout, symbols, hardware, ChannelDenoiser(layout, network))
         self._acquisition = Acquisition(layout, network, True, uplink.families)
         self._dmrs = DMRS(uplink, layout)
         self._reader = Reader(uplink, layout, [len(rows) for rows in ports])
-        self._start, self._next = (
-            backend.as_graph(self._first_round, 4),
-            backend.as_graph(self._round),
-        )
+        self._start = backend.as_graph(self._first_round, 4)
+        self._next = backend.as_graph(self._round)
         self._results = backend.as_graph(self._decoded), backend.as_graph(self._found)
 
     def call(
@@ -238,10 +222,8 @@ class JointReceiver(Block):
             decodings.append(decoding)
         count, errors = last.count + 1, sum(map(_expected_errors, llrs, prior))
         falls = errors < _PROGRESS * last.best
-        best, best_count = (
-            ops.where(falls, errors, last.best),
-            ops.where(falls, count, last.best_count),
-        )
+        best = ops.where(falls, errors, last.best)
+        best_count = ops.where(falls, count, last.best_count)
         holds = ops.all(ops.concatenate([decoding.is_fixed for decoding in decodings], 0), 0)
         found = state, llrs, tuple(prior), tuple(decodings), count, best, best_count
         return _Round(last.slot, last.scale, *found), holds | (count - best_count >= _PATIENCE)
@@ -265,6 +247,21 @@ class JointReceiver(Block):
         ]
         no = last.state.noise.level[:, 0, 0, 0, 0] * ops.mean(ops.square(last.scale), (1, 2, 3))
         return tuple(users), (no, ops.cast(last.count, "int32"))
+
+
+def _symbols(uplink: Uplink, layout: Layout) -> Symbols:
+    points = []
+    for form, users in uplink.runs():
+        alphabet = Alphabet.from_arguments("qam", form.num_bits_per_symbol, None, layout.precision)
+        points.append(Points(layout, len(users) * form.num_layers, alphabet, is_qam=True))
+    return Symbols(layout, points)
+
+
+def _hardware(layout: Layout, ports: list[np.ndarray], adapts: bool) -> HardwareDenoiser:
+    """Its prior is ideal hardware behind each user's precoder."""
+    precoder = block_diag(*ports)
+    prior = Prior(layout.complex(precoder), layout.complex(np.zeros((len(precoder), len(TERMS)))))
+    return HardwareDenoiser(layout, _OVERSAMPLING, lambda: prior, adapts)
 
 
 def _expected_errors(llrs: Tensor, prior: Tensor) -> Tensor:

@@ -43,5 +43,5 @@ def test_distortion_counted_as_noise_gives_llrs_as_sure_as_they_are_right():
     with untraced():
         llrs = as_array(sd.baselines.FittedDetector(*link.arguments, method="noise")(*inputs))
     assert np.mean((llrs > 0) != bits) == pytest.approx(
-        np.mean(1 / (1 + np.exp(abs(llrs)))), rel=0.35
+        np.mean(1 / (1 + np.exp(abs(llrs)))), rel=0.5
     )

@@ -20,13 +20,8 @@ SIONNA, RIVAL = "Sionna's receiver", "Iterative LMMSE and MMSE-PIC"
 CANCELLING = f"{RIVAL}, told the amplifier"
 SIONNA_IDEAL, PLAIN = f"{SIONNA} on ideal hardware", "JointReceiver, plain prior"
 TOLD, LIMIT = "JointReceiver, told the channel", "JointReceiver on ideal hardware"
-DETECTORS = {
-    "noise": "Distortion counted as noise",
-    "points": "Each point moved",
-    "widely_linear": "Widely linear equalizer",
-    "cancellation": "Hard-decision cancellation",
-    "joint": "Cancellation with the IQ image",
-}
+#: Of `FittedDetector`'s methods, the one without a model of the hardware and the one with all.
+DETECTORS = {"noise": "Distortion counted as noise", "joint": "Cancellation with the IQ image"}
 #: The joint receiver with one part changed, and about how many dB that costs.
 PARTS: dict[str, tuple[dict[str, Any], float]] = {
     "With the plain prior of the channel": ({"channel_prior": "plain"}, 0),
@@ -115,5 +110,5 @@ def detectors(link: sd.ofdm.PUSCHLink, size: Size) -> dict[str, Any]:
     seed = draw_seed(2**31)
     for detector in fitted.values():
         config.seed = seed
-        detector.fit_link(link, num_symbols=size.pick(tiny=1, quick=2**16, full=2**16))
+        detector.fit_link(link, num_symbols=1 if size is Size.TINY else 2**16)
     return {DETECTOR: sd.DiffusionDetector(*arguments)} | fitted | {SIONNA: link.sionna_detector}

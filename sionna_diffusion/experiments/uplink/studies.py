@@ -25,7 +25,7 @@ def demo(size: Size) -> Report:
 
 def pusch(size: Size) -> Report:
     """5G PUSCH at 256-QAM, with the detector too; in full also 64-QAM, and what each part adds."""
-    num_slots, is_full = size.pick(tiny=2, quick=64, full=384), size is Size.FULL
+    num_slots, is_full = size.pick(tiny=2, quick=64, full=256), size is Size.FULL
     tables = {n: _behind_amplifier(n, size, num_slots, True) for n in ([6, 8] if is_full else [8])}
     summary = [f"{system.PUSCH_TITLES[n]}\n{_summary(table)}" for n, table in tables.items()]
     named = {f"pusch_{2**num_bits}qam": table for num_bits, table in tables.items()}

@@ -90,10 +90,8 @@ class Loop:
         hardware, zeros = self.hardware.start(slot.pilots), ops.zeros_like(noise.level[..., 0])
         belief = Gaussian(slot.pilots, self.layout.data_mask).plus(hardware.distortion)
         equalizer = self._equalizer(slot.y, slot.pilots, channel, noise)
-        seen = equalizer(belief)[0]
-        return State(
-            channel, Channel.of(channel), hardware, noise, Split(zeros, zeros), equalizer, seen
-        )
+        image, seen = Split(zeros, zeros), equalizer(belief)[0]
+        return State(channel, Channel.of(channel), hardware, noise, image, equalizer, seen)
 
     def with_known_symbols(self) -> "Loop":
         """The same loop for slots whose ``pilots`` hold all symbols."""
@@ -132,10 +130,8 @@ class Loop:
         power = (fit.sent.mean.abs2() + fit.sent.variance)[:, :, None]
         share = backend.clip(state.noise.weight(ops.sum(error * power, 1, keepdims=True)), 0.3)
         left, right = (Split.concatenate([fit.residual[:, None], x], 1) for x in (fit.spread, h))
-        subbands, everywhere = (
-            Subbands(self.layout, h.shape[2]),
-            ops.ones_like(self.layout.data_mask[0]),
-        )
+        subbands = Subbands(self.layout, h.shape[2])
+        everywhere = ops.ones_like(self.layout.data_mask[0])
         return subbands.estimate(left.scaled(share), right, slot.no, everywhere)
 
     def _equalizer(self, y: Split, pilots: Split, channel: Gaussian, noise: Noise) -> Equalizer:
