@@ -244,15 +244,31 @@ def map_chunks(
     graph, outputs = _traced(
         function, arrays, [tf.TensorSpec(x.shape[1:], x.dtype) for x in inputs]
     )
-    chunks = tf.map_fn(
-        lambda chunk: graph(*chunk),
-        inputs,
-        fn_output_signature=[x.dtype for x in graph.structured_outputs],
+    shapes = [(x.shape[1:], x.dtype) for x in graph.structured_outputs]
+    # XLA compiles the body twice if the results start empty, as in ``tf.map_fn``, and then crashes
+    # on a loop in it that reads variables.
+    results = [_as_list(tf.zeros([num_chunks, size, *shape], dtype)) for shape, dtype in shapes]
+    chunks = [_as_list(x) for x in inputs]
+
+    def body(index: Tensor, results: list[Any]) -> tuple[Tensor, list[Any]]:
+        found = graph(*(chunk.read(index) for chunk in chunks))
+        return index + 1, [all_.write(index, x) for all_, x in zip(results, found, strict=True)]
+
+    _, results = tf.while_loop(
+        lambda index, _: index < num_chunks,
+        body,
+        (0, results),
         # With a second chunk in flight, no core idles through the small operations of the first.
         parallel_iterations=1 if is_random else 2,
+        maximum_iterations=num_chunks,
     )
-    joined = (tf.reshape(x, [num_chunks * size, *x.shape[2:]])[:num_rows] for x in chunks)
-    return filled(outputs, joined)
+    pairs = zip(results, shapes, strict=True)
+    joined = (tf.reshape(x.stack(), [num_chunks * size, *shape]) for x, (shape, _) in pairs)
+    return filled(outputs, (x[:num_rows] for x in joined))
+
+
+def _as_list(x: Tensor) -> Any:
+    return tf.TensorArray(x.dtype, tf.shape(x)[0]).unstack(x)
 
 
 def recomputed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
