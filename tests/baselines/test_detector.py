@@ -15,7 +15,8 @@ def fitted(link, method):
 
 @pytest.mark.slow
 def test_the_widely_linear_equalizer_removes_the_image_that_moved_points_cannot():
-    link = SmallLink(sd.IQImbalance(3.0, 15.0))
+    # On a flat channel it would pass for the receiver's image, which every method removes.
+    link = SmallLink(sd.IQImbalance(3.0, 15.0), estimates=False)
     bits, inputs = link.slots(60, 0.003)
     points, widely = (fitted(link, method)(*inputs) for method in ("points", "widely_linear"))
     assert rate(bits, link.sionna()(*inputs)) < rate(bits, points) < rate(bits, widely) - 0.1

@@ -85,7 +85,8 @@ def test_each_slot_may_have_its_own_number():
 @pytest.mark.slow
 def test_a_new_slot_number_does_not_compile_anew():
     examples = [as_tensor(sent(2, 0.01)[1]), as_tensor(0.0)]
-    compiled = Compiled(lambda y, number: receiver()(y, slot_number=number)[0], examples)
+    layer = receiver()
+    compiled = Compiled(lambda y, number: layer(y, slot_number=number)[0], examples)
     counts = []
     for number in 3, 8:
         bits, y, _ = sent(2, 0.01, transmitter=uplink(number))
