@@ -36,8 +36,9 @@ from sionna_diffusion.ofdm._estimation._shipped import shipped_network
 _OVERSAMPLING = 2
 #: In a graph no slot can leave its chunk, so chunks are this much smaller there.
 _GRAPH_SHARE = 16
-#: A slot is given up once its expected errors have not fallen to this share in so many rounds.
-_PROGRESS, _PATIENCE = 0.98, 2
+#: A slot is given up once its expected errors have not moved by this share in so many rounds. A
+#: rise counts too: a dense constellation hides distortion, so the first rounds are too sure.
+_CHANGE, _PATIENCE = 0.02, 2
 
 
 class _Round(NamedTuple):
@@ -51,9 +52,9 @@ class _Round(NamedTuple):
     prior: LLRs
     decodings: tuple[Decoding, ...]
     count: Tensor
-    #: The least error rate that the decoder has expected so far, and when that last fell.
-    best: Tensor
-    best_count: Tensor
+    #: The error rate that the decoder expected when that last moved, and in which round.
+    errors: Tensor
+    moved: Tensor
 
 
 @register
@@ -62,7 +63,7 @@ class JointReceiver(Block):
 
     It needs no training. In each round the channel estimator, a model of the transmitters'
     hardware, the detector and the LDPC decoder pass means and variances to each other. A slot
-    stops once all its code blocks hold, or once two rounds have brought no progress.
+    stops once all its code blocks hold, or once two rounds have changed nothing.
 
     Parameters
     ----------
@@ -221,12 +222,11 @@ class JointReceiver(Block):
             prior.append(ops.reshape(extrinsic, (-1, *own.shape[1:])))
             decodings.append(decoding)
         count, errors = last.count + 1, sum(map(_expected_errors, llrs, prior))
-        falls = errors < _PROGRESS * last.best
-        best = ops.where(falls, errors, last.best)
-        best_count = ops.where(falls, count, last.best_count)
+        moves = ops.abs(errors - last.errors) > _CHANGE * last.errors
+        errors, moved = ops.where(moves, errors, last.errors), ops.where(moves, count, last.moved)
         holds = ops.all(ops.concatenate([decoding.is_fixed for decoding in decodings], 0), 0)
-        found = state, llrs, tuple(prior), tuple(decodings), count, best, best_count
-        return _Round(last.slot, last.scale, *found), holds | (count - best_count >= _PATIENCE)
+        found = state, llrs, tuple(prior), tuple(decodings), count, errors, moved
+        return _Round(last.slot, last.scale, *found), holds | (count - moved >= _PATIENCE)
 
     def _decoded(self, last: _Round) -> tuple[Any, Any]:
         """For each user a tuple of outputs, and the outputs of the slot as a whole."""

@@ -95,6 +95,19 @@ def test_a_new_slot_number_does_not_compile_anew():
     assert counts[0] == counts[1]
 
 
+@pytest.mark.slow
+@pytest.mark.portable
+def test_a_slot_is_not_given_up_while_hidden_distortion_comes_to_light():
+    link = sd.ofdm.PUSCHLink(
+        sd.RappAmplifier(3.0), mcs_table=2, mcs_index=24, num_resource_blocks=4
+    )
+    _, y, no = link.send(16, 30.0)
+    found = sd.JointReceiver(link.transmitter).analyze(y, no)
+    failed = ~as_array(found.crc_ok)[:, 0]
+    assert failed.sum() <= 6
+    assert (as_array(found.num_rounds)[failed] > 3).all()
+
+
 def test_users_may_differ_in_mcs_layers_precoder_and_dmrs_sequence():
     first = PUSCHConfig(num_layers=2, num_antenna_ports=4, precoding="codebook", tpmi=15)
     second = PUSCHConfig(n_rnti=5)
