@@ -24,7 +24,7 @@ class Findings(NamedTuple):
     All but the last two have an axis ``num_tx``. For a receiver that was built from configs, they
     are lists with a tensor for each user, without that axis.
 
-    Attributes
+    Parameters
     ----------
     bits : [..., num_tx, tb_size]
     crc_ok : [..., num_tx], bool

@@ -57,7 +57,6 @@ class PUSCHLink:
     hardware : the function from the transmitter's grid to the sent one
     resource_grid, stream_management, channel_estimator
     transmitter, num_bits_per_symbol : only if all users have the same MCS
-    sionna_detector : Sionna's LMMSE detector with APP demapping, on the same condition
     """
 
     def __init__(
@@ -118,7 +117,7 @@ class PUSCHLink:
 
     @property
     def sionna_detector(self) -> LinearDetector:
-        """Sionna's LMMSE detector with APP demapping."""
+        """Sionna's LMMSE detector with APP demapping, if all users have the same MCS."""
         _ = self.transmitter  # It refuses users of several MCS.
         return self._sionna_detector
 
