@@ -101,8 +101,9 @@ class Code:
 
     def shifted(self, messages: Messages, change: Tensor) -> Messages:
         """The same checks' messages, after the channel's LLRs have moved by ``change``."""
-        ratios = ops.concatenate(list(messages.posteriors), 0) * ops.exp(change / 2)
-        ratios = _bounded(_bounded(ratios) * ops.exp(change / 2))
+        # In two halves, since the whole factor could overflow the product.
+        half = ops.exp(change / 2)
+        ratios = _bounded(_bounded(ops.concatenate(list(messages.posteriors), 0) * half) * half)
         return Messages(self._columns(ratios), messages.checks)
 
     def resume(self, messages: Messages, count: int, done: Tensor) -> tuple[Messages, Decoded]:
