@@ -190,6 +190,7 @@ def _is_zero(matrix: Tensor, bits: Tensor) -> Tensor:
 @functools.lru_cache(64)
 def _segmentation(form: Format) -> tuple[int, int, int, int, list[int]]:
     """As Sionna's ``TBEncoder`` has it, which quantizes the size once more."""
+    _check_rate("transport", form.tb_size, form.num_coded_bits)
     found = calculate_tb_size(
         form.num_bits_per_symbol,
         form.coderate,
@@ -198,12 +199,16 @@ def _segmentation(form: Format) -> tuple[int, int, int, int, list[int]]:
         num_layers=form.num_layers,
     )
     size, k, count, crc_length, _, lengths = (to_numpy(x).ravel().tolist() for x in found)
-    if k[0] > 0.95 * max(lengths):
-        raise ValueError(
-            f"A code block of {k[0]} bits has only {max(lengths)} coded bits, and 5G forbids a "
-            "code rate above 0.95. Lower the MCS, or allocate more."
-        )
+    _check_rate("code", k[0], max(lengths))
     return int(size[0]), int(k[0]), int(count[0]), int(crc_length[0]), [*map(int, lengths)]
+
+
+def _check_rate(kind: str, k: int, n: int) -> None:
+    if k > 0.95 * n:
+        raise ValueError(
+            f"A {kind} block of {k} bits has only {n} coded bits, and 5G forbids a code rate "
+            "above 0.95. Lower the MCS, or allocate more."
+        )
 
 
 def _encoder(k: int, n: int) -> LDPC5GEncoder:

@@ -1,5 +1,6 @@
 """What a receiver must know of an uplink slot, as plain data, and the checks of it."""
 
+import functools
 import itertools
 import math
 import operator
@@ -154,7 +155,7 @@ def _describe(source: Any) -> dict[str, Any]:
         "symbols_per_slot": carrier.num_symbols_per_slot,
         "start_block": 0 if is_sionnas else first.n_start_bwp,
         "num_resource_blocks": first.num_resource_blocks,
-        "first_symbol": start,
+        "first_symbol": start if _counts_from_the_slot() else 0,
         "num_symbols": first.symbol_allocation[1],
         "dmrs_symbols": [int(symbol) - start for symbol in first.dmrs_symbol_indices],
         "dmrs_type": first.dmrs.config_type,
@@ -162,6 +163,16 @@ def _describe(source: Any) -> dict[str, Any]:
         "num_cdm_groups": first.dmrs.num_cdm_groups_without_data,
         "users": users,
     }
+
+
+@functools.cache
+def _counts_from_the_slot() -> bool:
+    """Whether Sionna numbers the DMRS symbols as 5G does. Sionna 1 counts from the allocation."""
+    early, late = (
+        PUSCHConfig(mapping_type="B", symbol_allocation=[start, 4]).dmrs_grid[..., start]
+        for start in (0, 1)
+    )
+    return not np.allclose(early, late)
 
 
 def _user(config: PUSCHConfig, coding: PUSCHConfig) -> dict[str, Any]:
