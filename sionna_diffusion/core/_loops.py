@@ -29,10 +29,10 @@ def until_done(step: Step, state: Any, result: Any, done: Tensor, count: int) ->
     return backend.repeat_while(advance, (state, result, done), _any_left, count)[:2]
 
 
-def dropping_done(step: Step, state: Any, count: int, least_share: float = 0.0) -> Any:
+def dropping_done(step: Step, state: Any, count: int, least: int = 1) -> Any:
     """The results of `until_done`, outside a graph, where finished examples can leave the batch.
 
-    They leave once they are over ``least_share`` of it, since that copies the state.
+    They leave once there are ``least`` of them, since that copies the state.
     """
     state, result, done = step(state)
     rows, places, results = np.arange(done.shape[0]), [], []
@@ -40,7 +40,7 @@ def dropping_done(step: Step, state: Any, count: int, least_share: float = 0.0) 
         is_done = np.asarray(backend.known_value(done))
         if is_done.all():
             break
-        if is_done.mean() > least_share:
+        if is_done.sum() >= least:
             places.append(rows[is_done])
             results.append(_take(result, np.flatnonzero(is_done)))
             state, result, done = _take((state, result, done), np.flatnonzero(~is_done))

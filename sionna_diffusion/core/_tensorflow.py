@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -92,8 +93,10 @@ def convolve(x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple[int, ...]) 
 
 def take(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
     """Like Keras's, for a vector of ``indices`` that are not negative, but faster."""
-    if axis == -1 and x.shape.rank > 1:
-        # TensorFlow takes ten times as long to gather single values as to transpose twice.
+    # TensorFlow gathers single values slowly, but eagerly each further operation costs as much as
+    # 20,000 of them.
+    is_small = tf.executing_eagerly() and math.prod(x.shape[:-1]) * indices.shape[0] < 2**17
+    if axis == -1 and x.shape.rank > 1 and not is_small:
         *leading, size = x.shape if x.shape.is_fully_defined() else keras.ops.shape(x)
         rows = tf.gather(tf.transpose(tf.reshape(x, [-1, size])), indices)
         return tf.reshape(tf.transpose(rows), [*leading, indices.shape[0]])
@@ -277,10 +280,13 @@ def recomputed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def _spec(axis: int | None, x: Tensor) -> Any:
-    shape = list(x.shape)
+    shape = x.shape.as_list()
     if axis is not None and shape:
         shape[axis] = None
-    return tf.TensorSpec(shape, x.dtype)
+    return _cached_spec(tuple(shape), x.dtype)
+
+
+_cached_spec = functools.lru_cache(4096)(tf.TensorSpec)
 
 
 def as_graph(function: Callable[..., Any], num_batched: int = 1) -> Callable[..., Any]:

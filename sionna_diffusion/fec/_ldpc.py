@@ -22,6 +22,8 @@ _MAX_RATIO, _MAX_CERTAINTY = 1e24, 0.999999
 _NUM_CORE_ROWS = 4
 #: Edges of all blocks in a chunk. In a graph no block can leave its chunk, so those are smaller.
 _EAGER_EDGES, _GRAPH_EDGES = 2**23, 2**21
+#: Dropping finished blocks with fewer edges takes longer than decoding them further.
+_LEAST_DROPPED_EDGES = 2**19
 
 
 class Messages(NamedTuple):
@@ -116,7 +118,8 @@ class Code:
         """Up to ``count`` iterations from the start, keeping no messages."""
         if not backend.is_eager() or not count:
             return self.resume(self.start(llrs), count, ops.zeros_like(llrs[0], "bool"))[1]
-        beliefs = dropping_done(self._iterate_as_graph, self.start(llrs), count, 0.4)
+        least = max(_LEAST_DROPPED_EDGES // self._num_edges, llrs.shape[1] // 4, 1)
+        beliefs = dropping_done(self._iterate_as_graph, self.start(llrs), count, least)
         return Decoded(ops.log(beliefs.ratios), beliefs.holds)
 
     def _columns(self, ratios: Tensor) -> tuple[Tensor, ...]:

@@ -26,12 +26,12 @@ def countdown(state):
     return (left - 1, Columns(steps + 1)), Columns(steps + 1), left <= 1
 
 
-@given(st.lists(st.integers(1, 9), min_size=1, max_size=7), st.sampled_from([0, 0.5]))
-def test_each_example_stops_by_itself(lengths, least_share):
+@given(st.lists(st.integers(1, 9), min_size=1, max_size=7), st.sampled_from([1, 3]))
+def test_each_example_stops_by_itself(lengths, least):
     left, steps = as_tensor(lengths), Columns(as_tensor(np.zeros((2, len(lengths)))))
     expected = np.tile(np.minimum(lengths, 6), (2, 1))
     kept = until_done(countdown, (left, steps), steps, left < 0, 6)[1]
-    for found in kept, dropping_done(countdown, (left, steps), 6, least_share):
+    for found in kept, dropping_done(countdown, (left, steps), 6, least):
         np.testing.assert_array_equal(as_array(found.values), expected)
 
 

@@ -83,12 +83,7 @@ class HardwareDenoiser:
         prior, layout = self.prior(), self._layout
         noise = seen.variance + hardware.distortion.variance
         error = seen.mean - x.mean - hardware.distortion.mean
-        # The share of an error in the distortion that shows, since the symbols absorb the rest.
-        # From a half on, a Newton step is stable even if all of it shows.
-        sums = [
-            ops.sum(z, (2, 3), keepdims=True) for z in (error.abs2() / noise / noise, 1 / noise)
-        ]
-        shown = backend.clip(sums[0] / sums[1], 0.55, 1.0)
+        shown = self._shown(error, x.variance, noise)
         added = Gaussian(hardware.distortion.mean + error.scaled(1 / shown), noise / shown)
 
         terms, spread = self.terms(prior.precoder, x)
@@ -127,6 +122,20 @@ class HardwareDenoiser:
         weighted = terms.scaled(ops.reshape(1 / noise, shape))
         target = precoder.matmul(added.mean.map(_flat)).map(ops.reshape, shape)
         return terms.inner(weighted).conj(), target.inner(weighted)
+
+    def _shown(self, error: Split, variance: Tensor, noise: Tensor) -> Tensor:
+        """The share of an error in the distortion that shows, since the symbols absorb the rest.
+
+        It is 1 at the pilots. At the data it is the larger of Fisher's and the observed
+        information, over that of known symbols, which keeps a Newton step stable.
+        """
+        mask = self._layout.data_mask
+        fisher, hidden, total = (
+            ops.sum(z * mask / noise, (2, 3), keepdims=True)
+            for z in (error.abs2() / noise, variance / noise, 1.0)
+        )
+        shown = backend.clip(ops.maximum(fisher, total - hidden) / total, 0.1, 1.0)
+        return 1 + (shown - 1) * mask
 
     def _weights(self, prior: Prior, gram: Split, projection: Split) -> tuple[Split, Tensor]:
         """Their posterior mean and variance. Each leaves the prior as far as the slot is sure."""
