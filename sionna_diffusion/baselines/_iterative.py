@@ -23,7 +23,7 @@ from sionna_diffusion.nr._uplink import Uplink
 from sionna_diffusion.ofdm._detection._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._symbols import Points, Symbols
-from sionna_diffusion.ofdm._grid import snapshot
+from sionna_diffusion.ofdm._live_pilots import LivePilots
 
 
 class _Round(NamedTuple):
@@ -94,7 +94,8 @@ class IterativeReceiver:
         self.num_iter = check_integer("num_iter", num_iter)
         self._estimator, self._hardware = channel_estimator, hardware
         grid, form = transmitter.resource_grid, uplink.formats[0]
-        self._layout = layout = Layout(snapshot(grid), self._precision)
+        self._live = LivePilots(grid, self._precision)
+        self._layout = layout = Layout(self._live.first, self._precision)
         self._num_bits, self._users = form.num_bits_per_symbol, (len(uplink.users), form.num_layers)
         (self._transport,) = uplink.transports(self._precision)
         self._decode = backend.as_graph(self._decoded, 2)
@@ -111,6 +112,8 @@ class IterativeReceiver:
 
     def __call__(self, y: Tensor, no: Any) -> Tensor:
         y, layout = to_tensor("y", y, self._precision), self._layout
+        turns = self._live.turns()
+        self._pilots = layout.pilots if turns is None else layout.pilots * turns
         no = layout.constant(check_number("no", to_numpy(no).item(), low=0))
         zeros = layout.constant(np.zeros((y.shape[0], self._num_bits, *layout.shape)))
         first = _Round(
@@ -155,7 +158,7 @@ class IterativeReceiver:
     def _distortion(self, llrs: Tensor) -> Gaussian:
         """That of the soft symbols, and what their errors leave of it, shaped as ``h_hat`` is."""
         zeros = 0 * llrs[:, 0]
-        x = self._symbols(Gaussian(Split(zeros, zeros), zeros + 1e9), self._layout.pilots, (llrs,))
+        x = self._symbols(Gaussian(Split(zeros, zeros), zeros + 1e9), self._pilots, (llrs,))
         mean = self._sent(x.mean) * self._gain - x.mean
         unknown = ops.mean(x.variance, 3, keepdims=True)
         # Weak soft symbols meet a higher gain, which is no distortion.

@@ -11,6 +11,7 @@ from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._channels import link_batches
 from sionna_diffusion.ofdm._estimation._pilots import Pilots
+from sionna_diffusion.ofdm._live_pilots import LivePilots
 from sionna_diffusion.ofdm._grid import check_axes, snapshot
 
 #: The least noise, as a share of the channel's power, which keeps every matrix invertible.
@@ -60,7 +61,8 @@ class KroneckerLMMSE:
         cov_mat_space: Any,
         order: str = "joint",
     ) -> None:
-        self._pilots = pilots = Pilots(snapshot(resource_grid))
+        self._live = LivePilots(resource_grid, "double")
+        self._pilots = pilots = Pilots(self._live.first)
         if pilots.is_shared:
             raise ValueError(
                 "Streams of resource_grid share pilot positions, which KroneckerLMMSE cannot "
@@ -103,6 +105,8 @@ class KroneckerLMMSE:
         if len(levels) != 1:
             raise ValueError(f"no holds {len(levels)} different values; give one for all of y.")
         level = max(float(levels[0]), _MIN_NOISE * self._power)
+        if (turns := self._live.turns()) is not None:
+            y = y * turns.numpy().conj()
         received = y.reshape(-1, y.shape[-3], y.shape[-2] * y.shape[-1])[..., pilots.places]
         estimate = self._joint if self.order == "joint" else self._sequential
         pairs = [

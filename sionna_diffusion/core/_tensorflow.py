@@ -126,6 +126,27 @@ def is_eager() -> bool:
     return tf.executing_eagerly()
 
 
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor. XLA's own takes forty times as long as a graph's, so it gets halves."""
+    size = matrix.shape[-1]
+    if size <= 16 or not tf.__internal__.get_enclosing_xla_context():
+        return tf.linalg.cholesky(matrix)
+    half = size // 2
+    first = cholesky(matrix[..., :half, :half])
+    below = tf.linalg.triangular_solve(first, matrix[..., :half, half:])
+    below = tf.linalg.matrix_transpose(below)
+    last = cholesky(matrix[..., half:, half:] - matmul_transposed(below, below))
+    above = tf.zeros_like(matrix[..., :half, half:])
+    return tf.concat([tf.concat([first, above], -1), tf.concat([below, last], -1)], -2)
+
+
+def once_set(is_set: bool, flag: Tensor, then: Callable[[], Any], before: Callable[[], Any]) -> Any:
+    """``then()`` if a weight's ``flag`` is above 0. A graph traced before that gets both branches."""
+    if is_set or tf.executing_eagerly():
+        return then() if is_set else before()
+    return tf.cond(flag > 0, then, before)
+
+
 def skips_keras_dispatch() -> bool:
     """Whether a layer should go straight to its ``call``."""
     return False

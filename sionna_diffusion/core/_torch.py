@@ -98,6 +98,15 @@ def is_eager() -> bool:
     return not torch.compiler.is_compiling()
 
 
+def cholesky(matrix: Tensor) -> Tensor:
+    return keras.ops.cholesky(matrix)
+
+
+def once_set(is_set: bool, flag: Tensor, then: Callable[[], Any], before: Callable[[], Any]) -> Any:
+    # PyTorch compiles anew when ``is_set`` changes.
+    return then() if is_set else before()
+
+
 def skips_keras_dispatch() -> bool:
     # Keras's bookkeeping around a call would break the compiled graph.
     return torch.compiler.is_compiling()

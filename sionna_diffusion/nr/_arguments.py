@@ -95,7 +95,7 @@ class Arguments:
 
     def _slot_numbers(self, numbers: Any, y: Tensor) -> Tensor:
         count = self._uplink.num_slots
-        numbers = self._uplink.description["slot_number"] if numbers is None else numbers
+        numbers = self._uplink.slot_number() if numbers is None else numbers
         known = backend.known_value(numbers) if ops.is_tensor(numbers) else to_numpy(numbers)
         if known is not None and not np.isin(known, np.arange(count)).all():
             raise ValueError(

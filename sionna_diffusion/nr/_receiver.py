@@ -173,7 +173,8 @@ class JointReceiver(Block):
 
     def get_config(self) -> dict[str, Any]:
         """The constructor's arguments, with a description of the users' slots."""
-        return self._config(transmitter=self._uplink.description)
+        slot = self._uplink.description | {"slot_number": self._uplink.slot_number()}
+        return self._config(transmitter=slot)
 
     def _convert(self, name: str, value: Any) -> Tensor:
         return None if name == "no" and value is None else super()._convert(name, value)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 
+from sionna_diffusion.core._backend import backend
 from sionna_diffusion.fec._sequences import gold_signs
 from sionna_diffusion.fec._transport import Format, Transport, scrambling_of
 from sionna_diffusion.ofdm._grid import pilot_grid, snapshot
+from sionna_diffusion.ofdm._live_pilots import LivePilots
 
 #: What all users of a slot must agree on.
 _SHARED = (
@@ -60,8 +62,23 @@ class Uplink:
             along = (groups == group) * (-1) ** (port * self._positions)
             signs = (-1) ** (second * np.arange(len(self.dmrs_symbols)) % length)
             cover[self.dmrs_symbols] = math.sqrt(slot["num_cdm_groups"]) * np.outer(signs, along)
+        self._live: LivePilots | None = None
         if isinstance(source, PUSCHTransmitter):
             self._check_unchanged(source)
+            self._live = LivePilots(source.resource_grid, "single")
+
+    def slot_number(self) -> int:
+        """The configs', or that of the pilots which have since been put into their transmitter."""
+        with backend.outside_graphs():
+            if self._live is None or self._live.turns() is None:
+                return int(self.description["slot_number"])
+            sent = pilot_grid(self._live.snapshot())[0]
+        for number in range(self.num_slots):
+            if np.allclose(sent, self.pilots(number), atol=1e-4):
+                return number
+        raise ValueError(
+            "The transmitter's pilots were changed, and are not the DMRS of any slot of its configs."
+        )
 
     def grid(self, pilots: np.ndarray) -> dict[str, Any]:
         """The snapshot of a resource grid with these ``pilots``, and a transmitter a stream."""

@@ -132,6 +132,19 @@ def test_compiles_once_for_any_batch_size_and_no(case, xla):
 
 
 @cases(takes_tensors)
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_value_that_is_not_finite_spoils_only_its_own_example(case, value):
+    layer, inputs = case.runner(built_once(case)), case.inputs(BATCH)
+    expected, (name, first) = seeded(layer, *tensors(inputs)), next(iter(inputs.items()))
+    if name in ("bits", "indices") or first.dtype.kind not in "fc":
+        pytest.skip("Its input is not a signal.")
+    spoiled = first.copy()
+    spoiled[0] = value
+    found = seeded(layer, *tensors(inputs | {name: spoiled}))
+    np.testing.assert_allclose(found[1:], expected[1:], rtol=1e-4, atol=1e-5)
+
+
+@cases(takes_tensors)
 def test_finite_and_silent_at_the_extremes(case, caplog):
     layer, usual = built_once(case), case.inputs(BATCH)
     variants = [usual | {name: np.zeros_like(usual[name])} for name in usual]

@@ -11,9 +11,9 @@ import sionna_diffusion as sd
 from sionna_diffusion.ofdm._detection._known_link import link_around
 from tests import layer_cases
 from tests.contract.hardware import devices_of, sionna_on
-from tests.contract.samples import SAMPLES
+from tests.contract.samples import SAMPLES, seeded
 from tests.contract.test_settings import reduced_precision
-from tests.helpers import ON_TORCH, as_array, complex_normal, qam_points
+from tests.helpers import ON_TORCH, Compiled, as_array, complex_normal, qam_points
 
 if ON_TORCH:
     import torch
@@ -94,6 +94,17 @@ def test_a_fit_runs_on_the_layers_device(name, request):
         layer = SAMPLES[name].twin(device=device)
     assert_as_usual(name, outcome(name, layer))
     assert devices_of(layer.weights) == {device}
+
+
+@fits
+def test_a_function_that_was_compiled_before_a_fit_follows_it(name):
+    layer, inputs = SAMPLES[name].make(), SAMPLES[name].inputs
+    compiled = Compiled(layer, inputs)
+    before = seeded(compiled, *inputs)
+    outcome(name, layer)
+    after = seeded(compiled, *inputs)
+    assert not np.array_equal(before, after)
+    np.testing.assert_allclose(after, seeded(Compiled(layer, inputs), *inputs), 1e-4, 1e-5)
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from sionna.phy.utils import ebnodb2no
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Size, Tensor, as_array, as_tensor
+from sionna_diffusion.experiments.common.channels import MODELS, frequency_response, gaussian, uplink_channels
 
 PUSCH_TITLES = {6: "64-QAM, amplifier at 3 dB back-off", 8: "256-QAM, amplifier at 4 dB back-off"}
 CHAIN = "IQ imbalance, clipper and Rapp; two users"
@@ -54,14 +55,6 @@ def hardware() -> dict[str, dict[str, Any]]:
         "3-bit receive converter": {"receiver_hardware": sd.Quantizer(3)},
         "No impairment": {},
     }
-
-
-def frequency_response(gains: Tensor, delays: Any, grid: ResourceGrid) -> np.ndarray:
-    """Sionna's seven axes, without the tensor of all paths that ``cir_to_ofdm_channel`` builds."""
-    frequencies = (np.arange(grid.fft_size) - grid.fft_size // 2) * grid.subcarrier_spacing
-    delays = np.asarray(delays, float)[:, :, None, :, None, :, None]
-    spectra = np.exp(-2j * np.pi * delays * frequencies).astype(np.complex64)
-    return as_array(gains).swapaxes(-1, -2) @ spectra
 
 
 class NeuralReceiverTest:
@@ -162,7 +155,7 @@ class Setup:
         dmrs = config_type, length, pick(0, 1, 1, 2, 3), pick(*range(1, config_type + 2))
         has_hardware, is_offset = rng.random(2) < 0.4
         return cls(
-            pick(*("TDL-" + x for x in "ACD"), *("CDL-" + x for x in "BCE"), *["UMi", "UMa"] * 3),
+            pick(*MODELS),
             spacing,
             blocks,
             pick(0, int(rng.integers(274 - blocks))),
@@ -257,11 +250,11 @@ class RandomLink:
         ]
         x = as_array(ResourceGridMapper(grid)(ops.concatenate(layers, 1)))
         signal = np.sum([self._arriving(user, x[:, user]) for user in range(len(bits))], 0)
-        noise = _gaussian(signal.shape)
+        noise = gaussian(signal.shape)
         if setup.interference_db is not None:
             # Another cell's user, on a part of the band or on all of it.
             low = config.np_rng.integers(setup.num_blocks) * config.np_rng.integers(2)
-            other = _gaussian((count, 1, *x.shape[-2:])) * (np.arange(grid.fft_size) >= 12 * low)
+            other = gaussian((count, 1, *x.shape[-2:])) * (np.arange(grid.fft_size) >= 12 * low)
             noise += 10 ** (setup.interference_db / 20) * self._channels(count, 1)[:, :, 0] * other
         return [as_array(own)[:, 0] for own in bits], signal[:, None], noise[:, None]
 
@@ -291,37 +284,9 @@ class RandomLink:
         return turn
 
     def _channels(self, count: int, num_ports: int, delay: float = 0.0) -> np.ndarray:
-        """``[count, antennas, ports, symbols, subcarriers]``, each slot at unit mean power."""
-        setup, grid = self.setup, self.resource_grid
-        kind, _, letter = setup.model.partition("-")
-        arrays = _array(num_ports, "omni"), _array(setup.num_antennas, "38.901")
-        common = letter, setup.delay_spread, _CARRIER_FREQUENCY
-        if kind == "TDL":
-            antennas = {"num_rx_ant": setup.num_antennas, "num_tx_ant": num_ports}
-            model = tr38901.TDL(*common, min_speed=setup.speed, **antennas)
-        elif kind == "CDL":
-            model = tr38901.CDL(*common, *arrays, "uplink", min_speed=setup.speed)
-        else:
-            options = {"enable_pathloss": False, "enable_shadow_fading": False}
-            model = getattr(tr38901, kind)(_CARRIER_FREQUENCY, "low", *arrays, "uplink", **options)
-            speeds = {"min_ut_velocity": setup.speed, "max_ut_velocity": setup.speed}
-            model.set_topology(
-                *channel.gen_single_sector_topology(count, 1, kind.lower(), **speeds)
-            )
-        timing = grid.num_ofdm_symbols, 1 / grid.ofdm_symbol_duration
-        gains, delays = model(count, *timing) if letter else model(*timing)
-        shift = delay * self.configs[0].carrier.cyclic_prefix_length
-        h = frequency_response(gains, as_array(delays) + shift, grid)[:, 0, :, 0]
-        return h / np.sqrt(np.mean(np.abs(h) ** 2, (1, 2, 3, 4), keepdims=True))
-
-
-def _array(count: int, pattern: str) -> tr38901.AntennaArray:
-    if count == 1:
-        return tr38901.AntennaArray(1, 1, "single", "V", pattern, _CARRIER_FREQUENCY)
-    rows = max(count // 16, 1)
-    return tr38901.AntennaArray(
-        rows, count // (2 * rows), "dual", "cross", pattern, _CARRIER_FREQUENCY
-    )
+        setup, shift = self.setup, delay * self.configs[0].carrier.cyclic_prefix_length
+        link = setup.model, self.resource_grid, (count, setup.num_antennas, num_ports)
+        return uplink_channels(*link, setup.delay_spread, setup.speed, shift)
 
 
 def _layers(kind: str) -> list[Any]:
@@ -330,12 +295,8 @@ def _layers(kind: str) -> list[Any]:
     imbalance = sd.IQImbalance(uniform(-1, 1), uniform(-5, 5))
     rapp = sd.RappAmplifier(uniform(3, 8), uniform(1.5, 3))
     before, after = (
-        sd.MemoryPolynomialAmplifier([[1, *(0.15 * _gaussian((3,)))]]) for _ in range(2)
+        sd.MemoryPolynomialAmplifier([[1, *(0.15 * gaussian((3,)))]]) for _ in range(2)
     )
     memory = [before, rapp, after]
     kinds = {"Rapp": [rapp], "Saleh": [sd.SalehAmplifier(uniform(9, 14))], "memory": memory}
     return (kinds | {"IQ": [imbalance], "all": [imbalance, *memory]}).get(kind, [])
-
-
-def _gaussian(shape: tuple[int, ...]) -> np.ndarray:
-    return (config.np_rng.normal(0, 0.5**0.5, (*shape, 2)) @ [1, 1j]).astype(np.complex64)

@@ -27,7 +27,8 @@ from sionna_diffusion.ofdm._detection._migration import Version1
 from sionna_diffusion.ofdm._detection._slots import Link, send_slots, snr_at_receiver
 from sionna_diffusion.ofdm._detection._symbols import MAX_PRIOR, Points, Symbols
 from sionna_diffusion.ofdm._estimation._network import PriorNetwork
-from sionna_diffusion.ofdm._grid import MAX_OVERSAMPLING, snapshot
+from sionna_diffusion.ofdm._grid import MAX_OVERSAMPLING
+from sionna_diffusion.ofdm._live_pilots import LivePilots
 
 NUM_SYMBOLS = 2**20
 #: Of ``1 / no``. A link in watts has its path loss in that.
@@ -56,7 +57,8 @@ class GridDetector(LearnedBlock):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._layout = layout = Layout(snapshot(resource_grid), self.precision)
+        self._live = LivePilots(resource_grid, self.precision)
+        self._layout = layout = Layout(self._live.first, self.precision)
         self._cells = Cells(layout, stream_management)
         if (
             isinstance(constellation, Constellation)
@@ -115,10 +117,13 @@ class GridDetector(LearnedBlock):
         """The constructor's arguments, with snapshots of the grid and of a given constellation."""
         is_standard = self.constellation_type is not None
         return self._config(
-            resource_grid=self._layout.grid,
+            resource_grid=self._live.snapshot(),
             stream_management=self._cells.association.tolist(),
             constellation=None if is_standard else self._alphabet.get_config(),
         )
+
+    def _references(self) -> dict[str, Any]:
+        return super()._references() | {"resource_grid": self._live.source}
 
     def _build_loop(
         self, network: PriorNetwork | None, fitted_terms: np.ndarray | None, offsets: Tensor = None
@@ -171,15 +176,18 @@ class GridDetector(LearnedBlock):
             return ops.zeros((*y.shape[:-4], *self._llr_shape()), self._rdtype)
         prior = None if prior is None else self._prior_rows(prior, y)
         size = -(-chunk_size(self._layout.shape, y.shape[-3]) // (2 * y.shape[-4]))
-        llrs = backend.map_chunks(backend.recomputed(self._llrs), [*inputs, prior], size)
+        detect, pilots = backend.recomputed(self._llrs), self._layout.pilots
+        if (turns := self._live.turns()) is not None:
+            pilots = pilots * turns.map(self._layout.without_nulls)
+        llrs = backend.map_chunks(lambda *rows: detect(*rows, pilots), [*inputs, prior], size)
         llrs = from_rows(ops.reshape(llrs, (-1, *self._llr_shape())), y, 4)
         return ops.cast(llrs > 0, llrs.dtype) if self.hard_out else llrs
 
     def _detect(
-        self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Tensor
+        self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Tensor, pilots: Split
     ) -> Tensor:
         """``[batch, streams, num_data_symbols, num_bits_per_symbol]``."""
-        slot, on_grid = self._cells.slot(y, h_hat, err_var, no), None
+        slot, on_grid = self._cells.slot(y, h_hat, err_var, no, pilots), None
         if prior is not None:
             by_bit = ops.transpose(backend.clip(prior, -MAX_PRIOR, MAX_PRIOR), (0, 3, 1, 2))
             on_grid = (self._cells.for_each(self._layout.to_grid(by_bit)),)

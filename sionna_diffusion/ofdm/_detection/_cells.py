@@ -61,7 +61,7 @@ class Cells:
         err_var = ops.broadcast_to(err_var, ops.shape(h_hat))
         return [flatten_batch(y, 4), flatten_batch(h_hat, 6), flatten_batch(err_var, 6), no]
 
-    def slot(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Slot:
+    def slot(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, pilots: Split) -> Slot:
         """From `rows`."""
         layout, antennas = self.layout, y.shape[2]
 
@@ -70,7 +70,7 @@ class Cells:
 
         received = Split.of(flatten_batch(y, 3)).map(layout.without_nulls)
         given = Gaussian(Split.of(h_hat).map(by_stream), by_stream(err_var))
-        slot, _ = scaled_slot(received, ops.reshape(no, (-1, antennas)), layout.pilots, given)
+        slot, _ = scaled_slot(received, ops.reshape(no, (-1, antennas)), pilots, given)
         return slot._replace(pilots=_sent_pilots(slot))
 
     def for_each(self, x: Tensor) -> Tensor:

@@ -34,16 +34,20 @@ from sionna_diffusion.diffusion._samplers import SAMPLERS, check_sampler
 from sionna_diffusion.diffusion._training import check_training
 from sionna_diffusion.ofdm._estimation._beams import array_of, check_array
 from sionna_diffusion.ofdm._estimation._fit import Setup, fit_network
+from sionna_diffusion.ofdm._estimation._mismatch import Mismatch
 from sionna_diffusion.ofdm._estimation._network import NUM_POOLS, PriorNetwork
 from sionna_diffusion.ofdm._estimation._plan import Plan
 from sionna_diffusion.ofdm._estimation._posterior import draw_deviation
+from sionna_diffusion.ofdm._estimation._residual import Residual
 from sionna_diffusion.ofdm._estimation._rounds import in_chunks
 from sionna_diffusion.ofdm._estimation._soft import SoftPlan
 from sionna_diffusion.ofdm._grid import check_axes, pilot_grid, rebuild, snapshot
+from sionna_diffusion.ofdm._live_pilots import LivePilots
 
 #: The highest and lowest noise level of a sampler, where a lone path's estimate has noise 1.
 _LEVELS = (100.0, 0.03)
 _NUM_SAMPLER_STEPS = 40
+_CHECKED_SLOTS = 4
 
 
 @register
@@ -59,7 +63,8 @@ class DiffusionChannelEstimator(LearnedBlock):
     Parameters
     ----------
     resource_grid : Sionna ``ResourceGrid``
-        With any pilots. Streams may share them, as 5G's CDM groups do.
+        With any pilots. Streams may share them, as 5G's CDM groups do. The layer follows later
+        changes of ``pilot_pattern.pilots``.
     interpolation_type : "nn", "lin" or "lin_time_avg"
     interpolator : Sionna ``BaseChannelInterpolator``, optional
         This and ``interpolation_type`` are used only until the layer is trained. An interpolator is
@@ -71,8 +76,8 @@ class DiffusionChannelEstimator(LearnedBlock):
     num_steps : int, optional
         Steps of ``"ddpm"`` and ``"ddim"``, each an exact solve; by default 40.
     max_doppler : float
-        The largest Doppler shift in Hz that ``err_var`` assumes for streams whose pilots all lie in
-        one OFDM symbol. For other streams the Doppler spread is measured from the pilots.
+        The Doppler shift in Hz that is assumed where the pilots lie in one OFDM symbol, or in
+        adjacent ones, and the slot shows no faster change.
     num_rounds, num_blocks, num_channels : int
         How often the two steps repeat, the number of network blocks in each round, and the
         network's width, which is a multiple of 4.
@@ -93,7 +98,7 @@ class DiffusionChannelEstimator(LearnedBlock):
     h_hat : [..., num_rx, num_rx_ant, num_tx, num_streams_per_tx, num_ofdm_symbols, \
 num_effective_subcarriers], complex
     err_var : the same shape, real
-        It includes any power beyond ``no`` in the pilots that the channel does not explain.
+        It includes any power beyond ``no`` in the slot that the channel does not explain.
 
     Examples
     --------
@@ -135,7 +140,8 @@ num_effective_subcarriers], complex
         self.num_channels = check_integer("num_channels", num_channels, NUM_POOLS, 256)
         if self.num_channels % NUM_POOLS:
             raise ValueError(f"num_channels is {num_channels}; use a multiple of {NUM_POOLS}.")
-        self._plan = Plan(snapshot(resource_grid), self.max_doppler, self.precision)
+        self._live = LivePilots(resource_grid, self.precision)
+        self._plan = Plan(self._live.first, self.max_doppler, self.precision)
         self._untrained = _LeastSquares(self._plan, interpolation_type, interpolator)
         sizes = self.num_channels, self.num_blocks, self.num_rounds
         self._network = PriorNetwork(Weights(self), *sizes)
@@ -144,16 +150,23 @@ num_effective_subcarriers], complex
         self._mean = backend.as_graph(self._at_unit_noise, 3)
         pilots = self._plan.pilots
         self._soft = SoftPlan(pilots.num_symbols, pilots.used, self.precision)
+        self._residual, self._mismatch = Residual(pilots, self.precision), Mismatch(pilots)
+        self._places = to_indices(np.concatenate([pilots.places, self._residual.places]))
         self._used = to_indices(pilots.used)
         self._is_data = to_tensor("is_data", pilot_grid(pilots.grid)[1], self.precision)
 
     def with_sampler(self, sampler: str, num_steps: int | None = None) -> Self:
         """Returns a copy with the same weights and another sampler."""
-        return self._copy(sampler=sampler, num_steps=num_steps, name=None)
+        grid = self._live.source
+        return self._copy(resource_grid=grid, sampler=sampler, num_steps=num_steps, name=None)
+
+    def with_resource_grid(self, resource_grid: Any) -> Self:
+        """Returns a copy with the same weights for another grid, or for other pilots."""
+        return self._copy(resource_grid=resource_grid, name=None)
 
     def get_config(self) -> dict[str, Any]:
         """The constructor's arguments, with a snapshot of the grid."""
-        return self._config(resource_grid=self._plan.pilots.grid, interpolator=None)
+        return self._config(resource_grid=self._live.snapshot(), interpolator=None)
 
     def compute_output_spec(self, y: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         """The estimate and its error, for each pair of antenna and stream."""
@@ -221,18 +234,26 @@ num_effective_subcarriers], complex
         num_ant = y.shape[-3]
         array_of(self.array, num_ant, "y")
         no = ops.reshape(per_example("no", no, y, 2), (-1, num_ant, 1))
-        rows, sent = Split.of(flatten_batch(y, 3)), self._sent(y, x, x_var)
-        if self.trained_snr_db is None:
-            self._warn_outside_training(no)
-            outputs = self._untrained(rows.joined(), no)
-        else:
-            rows = rows.map(ops.reshape, (-1, num_ant, pilots.num_symbols * pilots.size))
+        rows, (x, x_var) = Split.of(flatten_batch(y, 3)), self._sent(y, x, x_var)
+        if x is None and (turns := self._live.turns()) is not None:
+            rows = rows * turns.conj()
+
+        def trained() -> tuple[Tensor, Tensor]:
+            flat = rows.map(ops.reshape, (-1, num_ant, pilots.num_symbols * pilots.size))
             if x_var is None:
-                rows = rows.map(backend.take, self._plan.places, -1)
+                flat = flat.map(backend.take, self._places, -1)
+                self._check_pilots(flat, x)
             if self.sampler == "mean":
-                outputs = self._estimate(rows, no, *sent)
-            else:
-                outputs = backend.call_with_loops(self._estimate, rows, no, *sent)
+                return self._estimate(flat, no, x, x_var)
+            return backend.call_with_loops(self._estimate, flat, no, x, x_var)
+
+        def untrained() -> tuple[Tensor, Tensor]:
+            self._warn_if_untrained()
+            outputs = self._untrained(rows.joined(), no)
+            return tuple(ops.reshape(z, (-1, num_ant, *self._is_data.shape)) for z in outputs)
+
+        is_trained = self.trained_snr_db is not None
+        outputs = backend.once_set(is_trained, self._training_record[0], trained, untrained)
         shape = (*ops.shape(y)[:-2], *self._link_shape())
         return ops.reshape(outputs[0], shape), ops.reshape(outputs[1], shape)
 
@@ -263,6 +284,15 @@ num_effective_subcarriers], complex
             x_var = rows(self._convert("err_var", x_var)) * self._is_data
         return Split.of(x).map(rows), x_var
 
+    def _references(self) -> dict[str, Any]:
+        return {"resource_grid": self._live.source}
+
+    def _check_pilots(self, y: Split, sent: Split | None) -> None:
+        if backend.is_eager():
+            pilots, first = self._plan.pilots, np.s_[:_CHECKED_SLOTS]
+            values = pilots.values[None] if sent is None else self._plan.at_pilots(sent[first]).numpy()
+            self._mismatch(np.nan_to_num(y[first].numpy(), posinf=0, neginf=0).astype(complex), values)
+
     def _link_shape(self) -> tuple[int, ...]:
         pilots = self._plan.pilots
         return (*pilots.stream_shape, pilots.num_symbols, len(pilots.used))
@@ -271,16 +301,22 @@ num_effective_subcarriers], complex
         self, y: Split, no: Tensor, x: Split | None, x_var: Tensor
     ) -> tuple[Tensor, Tensor]:
         """From ``[batch, num_rx_ant, count]``: the pilot elements, or with ``x_var`` all."""
+        # A value that is not finite would stop the factorizations of the whole batch.
+        is_finite = ops.isfinite(y.real) & ops.isfinite(y.imag)
+        y = y.map(lambda z: ops.where(is_finite, z, ops.zeros_like(z)))
+        needed = is_finite[..., : len(self._plan.pilots.places) if x_var is None else None]
+        is_lost = ~ops.all(needed, (1, 2))
         size = ops.abs(y.real) + ops.abs(y.imag) + ops.sqrt(ops.stop_gradient(no))
         size = backend.peak(backend.peak(size, 2), 1)
         scale = nonzero(size)
         y, no = y.scaled(1 / scale), no / scale / scale
-        signal = ops.mean(y.abs2() - no, (1, 2), keepdims=True) / self._plan.pilots.power
+        signal = ops.mean(y[..., : len(self._plan.pilots.places)].abs2() - no, (1, 2), keepdims=True) / self._plan.pilots.power
         self._warn_outside_training(no / (ops.relu(signal) + 1e-20))
         deviation = ops.sqrt(no + 1e-12)
         y = y.scaled(1 / deviation)
         estimate = self._mean if self.sampler == "mean" else self._at_unit_noise
         h, error = estimate(y, x, x_var)
+        deviation = deviation * ops.cast(ops.where(is_lost, math.nan, 1.0), no.dtype)[:, None, None]
         h = h.scaled((deviation * scale)[..., None, None])
         return h.joined(), error * ops.square((deviation * size)[..., None, None])
 
@@ -291,7 +327,9 @@ num_effective_subcarriers], complex
         first, last = (functools.partial(in_chunks, self._network, array, d) for d in (None, drawn))
         sent = None if x is None else self._plan.at_pilots(x)
         if x is None or x_var is None:
-            return self._plan(y, first, last, sent)
+            count = len(self._plan.pilots.places)
+            h, error = self._plan(y[..., :count], first, last, sent)
+            return h, self._residual(y[..., count:], h, error)
         y = y.map(ops.reshape, (-1, y.shape[1], x.shape[2], self._plan.pilots.size))
         y = y.map(backend.take, self._used, -1)
         h, _ = self._plan(self._plan.at_pilots(y), first, last, sent)

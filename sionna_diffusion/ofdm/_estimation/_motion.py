@@ -11,6 +11,8 @@ from sionna_diffusion.core._types import Tensor
 
 _NUM_SPREADS = 16
 _SYMBOLS_PER_MODE = 5
+#: Of a slope's noise over the slot, up to which the network is trained to judge it.
+_MAX_GAIN = 6
 
 
 def time_modes(times: np.ndarray, is_coarse: bool = False) -> np.ndarray:
@@ -30,17 +32,22 @@ def time_modes(times: np.ndarray, is_coarse: bool = False) -> np.ndarray:
 class Motion:
     """Wiener interpolation over time, at the Doppler spread that the modes' energies show.
 
-    ``assumed`` is the spread in radians per symbol where pilots in one symbol cannot show it.
+    ``assumed`` is the spread in radians per symbol where pilots in one symbol cannot show it. Pilots
+    that lie close together show a slope, but the slot magnifies its noise: they `extrapolate`.
     """
 
     def __init__(
         self, times: np.ndarray, modes: np.ndarray, num_symbols: int, assumed: float, precision: str
     ) -> None:
-        self.num_modes = modes.shape[1]
+        self.num_modes, distances = modes.shape[1], np.arange(num_symbols) - times.mean()
+        self.extrapolates = self.num_modes == 2 and np.mean(distances**2) > _MAX_GAIN * times.var()
+        #: The slope's energy over the mean's, at the ``assumed`` spread.
+        self.least_ratio = float(assumed**2 * times.var())
         if self.num_modes == 1:
             spreads = np.array([assumed])
         else:
-            spreads = np.geomspace(0.03, 1.2 * self.num_modes, _NUM_SPREADS) / np.ptp(times)
+            span = 2 * np.abs(distances).max() if self.extrapolates else np.ptp(times)
+            spreads = np.geomspace(0.03 / span, 1.2 * self.num_modes / np.ptp(times), _NUM_SPREADS)
         tables = [_interpolation(times, modes, num_symbols, spread) for spread in spreads]
         extensions, unexplained, energies = map(np.array, zip(*tables, strict=True))
         if self.num_modes > 1:

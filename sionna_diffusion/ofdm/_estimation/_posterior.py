@@ -61,13 +61,13 @@ def correlate(window: Window, seen: Tensor) -> Split:
 class Posterior:
     """Factors the observations' covariance for ``variances`` ``[batch, beams * modes, delays]``."""
 
-    def __init__(self, window: Window, variances: Tensor) -> None:
+    def __init__(self, window: Window, variances: Tensor, noise: Tensor = 1.0) -> None:
         self._window, self._features = window, window.features
         self._transposed = ops.transpose(window.features)
         self.variances, rows = in_block_order(window, variances), window.features.shape[0]
-        self.noise = 1 + _LOADING / rows * ops.sum(self.variances, -1, keepdims=True)
+        self.noise = noise + _LOADING / rows * ops.sum(self.variances, -1, keepdims=True)
         covariance = times(self._features * self.variances, self._transposed)
-        self._factor = ops.cholesky(covariance + self.noise * ops.eye(rows, dtype=variances.dtype))
+        self._factor = backend.cholesky(covariance + self.noise * ops.eye(rows, dtype=variances.dtype))
 
     def __call__(self, seen: Tensor) -> tuple[Tensor, Tensor]:
         """The cells' mean, and the observations times their inverse covariance."""

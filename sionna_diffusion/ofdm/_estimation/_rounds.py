@@ -29,6 +29,10 @@ _LOG_VARIANCES = (-14.0, 22.0)
 _NUM_PLAIN_ROUNDS = 3
 #: Noise leaves this much power in one cell of 20,000.
 _SURPRISE = 10.0
+#: From this power on, a cell tells no more about the slope than another does.
+_STRONG = 1e3
+#: Much of a misfit lies at other delays than the channel, so only this share counts as noise.
+_MISFIT_SHARE = 0.4
 #: Values in the largest tensor of a chunk of windows.
 _CHUNK_VALUES = 2**21
 
@@ -44,6 +48,8 @@ class _Solution(NamedTuple):
     errors: Tensor
     #: The observations times their inverse covariance, scaled to unit noise.
     residual: Tensor
+    #: Where the window extrapolates, the slope's energy over the mean's, ``[batch, 1]``.
+    slope: Tensor = None
 
 
 def estimate_window(
@@ -62,7 +68,7 @@ def estimate_window(
     seen, count = seen.scaled(window.whitening), seen.shape[1]
     least = 1 + ops.mean(seen.abs2(), (1, 2), keepdims=True) / _MAX_SNR
     seen = seen.scaled(ops.rsqrt(least))
-    beams, shift, relevance = _frame(window, array, seen)
+    beams, shift, shift_error, relevance = _frame(window, array, seen)
     seen = beams.from_antennas(seen)
     if window.motion:
         seen = seen * Split.from_angle(-shift * window.pilot_times)
@@ -79,6 +85,8 @@ def estimate_window(
     noise, errors = least * floor, times(solution.errors, window.spread) / count
     modes = _synthesize(window, solution.cells)
     energies = ops.mean(ops.sum(by_beam(window, modes.abs2()), 1), -1) / count
+    if solution.slope is not None:
+        energies = energies[:, :1] * ops.concatenate([1 + 0 * solution.slope, solution.slope], 1)
     if deviation is not None:
         drawn = _synthesize(window, deviation(window, solution.variances))
         spread = ops.sum(by_beam(window, drawn.abs2()), 1) / count
@@ -94,10 +102,14 @@ def estimate_window(
     power, moved = fixed(ops.sum(energies, 1))[:, None, None], fixed(unexplained)[..., None]
     if network is not None:
         moved = moved * ops.exp(ops.cast(network.motion_error, power.dtype))
+    moved = moved + fixed(shift_error) * ops.square(window.symbol_times[:, None])
     blind = window.is_blind / ops.mean(1 - window.is_blind)
     error = backend.matmul(ops.square(fixed(extension)), errors) + power * (moved + blind)
     misfit = fixed(noise - least + noise * excess(window, solution.residual))
     error = window.unit**2 * (noise * error + misfit * window.num_observations)
+    if network is not None:
+        # Far from its training the network may fear more than guessing zero would cost.
+        error = ops.minimum(error, window.unit**2 * noise * (power * (1.5 + blind) + 4 * window.num_observations))
     turn = Split.from_angle(shift[..., None] * window.symbol_times[:, None])
     return turn.scaled(extension[:, None]).matmul(modes), error[:, None]
 
@@ -131,20 +143,47 @@ def _with_network(
     power = correlate(window, blocks).abs2()
     features, pools = first_features(window, array, power, tapered, relevance)
     state, log_variances, unexplained = None, ops.log1p(tapered) - 3, 0
+    noise = 1.0
+    slope = fixed(_slope(window, power)) if window.extrapolates else None
     for index in range(network.num_rounds):
         change, state = network(index, features, state, pools)
         log_variances = ops.clip(log_variances + change, *_LOG_VARIANCES)
         variances = ops.exp(log_variances) + unexplained
-        posterior = Posterior(window, variances)
+        if slope is not None:
+            means = by_beam(window, variances)[:, :, :1]
+            tied = ops.concatenate([means, means * slope[..., None, None]], 2)
+            variances = ops.reshape(tied, ops.shape(variances))
+        posterior = Posterior(window, variances, noise)
         mean, weights = posterior(blocks)
         cells = to_cells(window, mean)
         residual = correlate(window, weights).abs2()
         features = later_features(log_variances, cells, residual, pools)
+        if window.motion and index + 1 < network.num_rounds:
+            # What no delay of the window explains is noise. Fitting it would blow up the edges.
+            left = 2 * ops.mean(ops.square(weights * posterior.noise), (1, 2, 3), keepdims=True)
+            noise = 1 + _MISFIT_SHARE * ops.relu(fixed(left) - 2)
         if not window.motion:
             # The network distrusts late paths, which pilots alias. Soft symbols show them truly.
             unexplained = 2 * ops.relu(residual - _SURPRISE)
     errors = mode_errors(network, window, posterior, fixed, features, state, cells)
-    return _Solution(cells, variances, errors, weights * ops.sqrt(posterior.noise))
+    if slope is not None:
+        # The network has not learned a slope's error under this prior, and the posterior has it.
+        own = ops.sum(by_beam(window, fixed(posterior.errors())), 1)
+        errors = ops.concatenate([errors[:, :1], own[:, 1:]], 1)
+    return _Solution(cells, variances, errors, weights * ops.sqrt(posterior.noise * noise), slope)
+
+
+def _slope(window: Window, power: Tensor) -> Tensor:
+    """The slope's energy over the mean's, by the method of moments, as far as it is not noise."""
+    mean, slope = ops.unstack(by_beam(window, power), axis=2)
+    signal = ops.relu(mean - 2)
+    weights = signal / (1 + signal / _STRONG)
+    total, found, variance = (
+        ops.sum(x, (1, 2))[:, None] for x in (weights * signal, weights * (slope - 1), weights**2)
+    )
+    assert window.motion
+    clear = ops.relu(found - 3 * ops.sqrt(window.redundancy * variance + 1e-12))
+    return window.motion.least_ratio + 1e-9 + clear / (total + 1e-3)
 
 
 def _with_plain_prior(window: Window, blocks: Tensor, tapered: Tensor) -> _Solution:
@@ -184,15 +223,15 @@ def _synthesize(window: Window, cells: Split) -> Split:
     )
 
 
-def _frame(window: Window, array: ArrayShape, seen: Split) -> tuple[Beams, Tensor, Tensor]:
-    """The link's beams, its mean Doppler shift, and a weight for the delays that hold signal."""
+def _frame(window: Window, array: ArrayShape, seen: Split) -> tuple[Beams, Tensor, Tensor, Tensor]:
+    """The link's beams, its mean Doppler shift and that's variance, and the delays with signal."""
     picture = correlate(window, to_blocks(window, seen))
     power = picture.abs2()
     profile = ops.mean(power, 1, keepdims=True) / noise_floor(window, power)
     contrast = ops.square(ops.relu(profile - 1))
     relevance = contrast / (contrast + (0.5 + 16 / picture.shape[1])) + 1e-3
     picture = picture.scaled(ops.sqrt(relevance)).map(lambda x: by_beam(window, x))
-    shift = ops.zeros_like(profile[..., :1])
+    shift = error = ops.zeros_like(profile[..., :1])
     if window.motion and window.is_separable and window.num_modes > 1:
         mean, slope = picture[:, :, 0], picture[:, :, 1]
         turn = ops.sum((slope * mean.conj()).imag, (1, 2), keepdims=True)
@@ -200,5 +239,10 @@ def _frame(window: Window, array: ArrayShape, seen: Split) -> tuple[Beams, Tenso
         # With two symbols, this is the angle of their correlation.
         doubt = 8 * ops.sqrt(seen.shape[1] * ops.sum(ops.square(relevance), -1, keepdims=True))
         shift = ops.arctan2(2 * turn, powers[0] - powers[1] + doubt) / (2 * window.time_spread)
+        if window.extrapolates:
+            noise = ops.sum(relevance * (mean.abs2() + slope.abs2()), (1, 2), keepdims=True)
+            noise = window.redundancy / 2 * (noise + 1e-9) / (turn * turn + 1e-9)
+            gain = ops.relu(1 - 9 * noise)
+            shift, error = gain * shift, gain * noise * ops.square(shift)
     flat = picture.map(ops.reshape, (-1, seen.shape[1], window.num_modes * window.num_delays))
-    return Beams(array, flat), shift, relevance
+    return Beams(array, flat), shift, error, relevance

@@ -85,6 +85,9 @@ class Timing:
         real, total = real + 1e-3 * self._blur, total + 1e-3
         mean = ops.arctan2(imag, real) / (2 * math.pi)
         coherence = (real * real + imag * imag) / ops.square(total * self._blur)
-        first = mean - ops.sqrt(-ops.log(ops.clip(coherence, 0.5, 0.9999))) / (2 * math.pi)
+        spread = ops.sqrt(-ops.log(ops.clip(coherence, 0.5, 0.9999))) / (2 * math.pi)
+        first = mean - spread
         suits = (mean > -0.02 * share) & (first > -0.1 * share) & (first < 0.08 * share)
+        # Scattered paths that seem this early are late ones that have wrapped around.
+        suits = suits | ((first < -0.4) & (spread > 0.08))
         return first * self.reach, ops.where(suits, 0 * first, first) * self.reach

@@ -95,6 +95,7 @@ class Window:
             modes = time_modes(times, is_coarse)
             self.motion = Motion(times, modes, num_symbols, doppler, precision)
         self.is_separable = is_separable(seen)
+        self.extrapolates = bool(self.is_separable and self.motion and self.motion.extrapolates)
         self.num_modes, self.num_observations = modes.shape[1], len(rows)
         self.num_blocks = self.num_modes if self.is_separable else 1
         self.num_sides = 2 if is_symmetric(seen) else 1
@@ -105,6 +106,8 @@ class Window:
         reach = 1 / max(gap, least_gap, 0 if self.is_separable else _STAGGERED_GAP)
         self.num_pilots = len(np.unique(seen.frequencies))
         self.num_delays = max(round(_OVERSAMPLING * span * reach), _MIN_DELAYS)
+        #: How many cells share the noise of one resolved delay.
+        self.redundancy = self.num_delays / min(span * reach, self.num_pilots)
         # An eighth of the delays are negative, for a receiver whose timing is late.
         cells = np.arange(self.num_delays) - self.num_delays // 8
         delays = cells * reach / self.num_delays
