@@ -93,7 +93,7 @@ class FittedDemapper(PointDemapper):
         self._fit(*self._read(x, y, no, h, err_var))
 
     def _fit(self, data: LinkData, row_length: int) -> None:
-        model, examples = self._prepare_fit(data, row_length)
+        model, examples = self._prepare_fit(data, row_length, self.memory)
         points = self._alphabet.to_numpy()[0]
         if self.memory:
             positions = np.arange(len(examples))

@@ -11,8 +11,8 @@ from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._channels import link_batches
 from sionna_diffusion.ofdm._estimation._pilots import Pilots
-from sionna_diffusion.ofdm._live_pilots import LivePilots
 from sionna_diffusion.ofdm._grid import check_axes, snapshot
+from sionna_diffusion.ofdm._live_pilots import LivePilots
 
 #: The least noise, as a share of the channel's power, which keeps every matrix invertible.
 _MIN_NOISE = 1e-10

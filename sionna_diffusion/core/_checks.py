@@ -41,7 +41,9 @@ def check_integers(
 
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """``value`` as a finite float from ``low`` to ``high``."""
+    """``value`` as a finite float from ``low`` to ``high``. It may be a tensor with no axes."""
+    if getattr(value, "shape", None) == ():
+        value = to_numpy(value).item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not math.isfinite(value) or not low <= value <= high:
         # Rounded inward, so that the bounds as printed are accepted.

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
@@ -30,6 +31,29 @@ def named_outputs(result: Any) -> dict[str, Any]:
             f"The link returned {len(values)} values; return y, (y, h) or (y, h, err_var)."
         )
     return dict(zip(_OBSERVED, values, strict=False))
+
+
+def check_gains(x: np.ndarray, y: np.ndarray, h: np.ndarray) -> None:
+    """Catches an equalizer's ``(x_hat, no_eff)`` taken for ``(y, h)``, a silent mistake."""
+    if not y.any():
+        raise ValueError("y is zero throughout; the link passes no signal.")
+    powers = np.abs(y).astype(float) ** 2
+    weights = 1 / (1 + powers / np.median(powers[powers > 0]))
+
+    def fitted(signal: np.ndarray) -> tuple[float, float]:
+        """The gain from ``signal`` to ``y``, and the energy that it explains."""
+        match, energy = abs(np.vdot(signal, weights * y)), np.vdot(signal, weights * signal).real
+        return (match / energy, match**2 / energy) if energy else (0.0, 0.0)
+
+    (gain, plain), (excess, faded) = fitted(x), fitted(h * x)
+    # Behind a delay, y follows neither but by chance. An h that never changes shows by its size.
+    is_clear = plain > 10 * np.mean(weights * powers)
+    is_variance = not np.imag(h).any() and np.real(h).min() >= 0 and 0.7 < gain < 1.3 < excess / 2
+    if is_clear and (plain > faded / 0.8 or is_variance):
+        raise ValueError(
+            "y follows x better than h * x, so h is not the gain in y. For a link that ends in "
+            "an equalizer, return {'y': x_hat, 'no': no_eff}."
+        )
 
 
 def zero_force(

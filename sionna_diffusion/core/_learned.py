@@ -66,9 +66,10 @@ class LearnedBlock(Block):
         return weight
 
     @isolated
-    def _untrained_twin(self) -> Self:
+    def _untrained_twin(self, **changes: Any) -> Self:
         """A fresh layer to train, so that a run that fails leaves this one as it was."""
-        return self.from_config(self.get_config() | {"precision": "single", "trainable": True})
+        changes |= {"precision": "single", "trainable": True}
+        return self.from_config(self.get_config() | changes)
 
     @isolated
     def _copy(self, **changes: Any) -> Self:

@@ -34,6 +34,8 @@ imag = tf.math.imag
 #: Along an axis; unlike Keras's, it takes an empty batch.
 maximum = tf.reduce_max
 no_gradients = contextlib.nullcontext
+#: Whether a compiled function notices that a layer has been rebuilt.
+RECOMPILES = False
 #: For building something that outlives the graph that is being traced.
 outside_graphs = tf.init_scope
 #: Our code never branches on tensor values, and converting it would only slow tracing.

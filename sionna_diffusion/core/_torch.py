@@ -32,6 +32,7 @@ imag = torch.imag
 maximum = torch.amax
 is_complex = torch.is_complex
 no_gradients = torch.no_grad
+RECOMPILES = True
 outside_graphs = contextlib.nullcontext
 untraced = torch.compiler.disable
 

@@ -38,10 +38,10 @@ class Checkpoint:
     def __init__(
         self, path: PathLike, settings: dict[str, Any], variables: Sequence[keras.Variable]
     ) -> None:
-        self._path = Path(path)
+        self.path = Path(path)
         self._variables = variables
         self._settings = settings | {"shapes": [list(v.shape) for v in variables]}
-        if self._path.is_dir():
+        if self.path.is_dir():
             raise ValueError(f"checkpoint {path} is a folder; name a file, such as run.npz in it.")
 
     def save(self, state: TrainingState) -> None:
@@ -49,22 +49,22 @@ class Checkpoint:
         header: dict[str, Any] = dict(vars(state))
         header |= {"format_version": FORMAT_VERSION, "settings": self._settings}
         values = [variable.numpy() for variable in self._variables] + header.pop("best_weights")
-        with atomic_path(self._path) as temporary, temporary.open("wb") as file:
+        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, *values, header=json.dumps(header))
 
     def restore(self) -> TrainingState | None:
         """Loads the variables and returns the state, or None if there is no file yet."""
-        if not self._path.exists():
+        if not self.path.exists():
             return None
         try:
-            with self._path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
                 header = json.loads(str(archive["header"]))
                 values = [archive[f"arr_{index}"] for index in range(len(archive.files) - 1)]
         except (KeyError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(
-                f"{self._path} is not a training checkpoint ({error}); choose another path."
+                f"{self.path} is not a training checkpoint ({error}); choose another path."
             ) from error
-        what = f"The checkpoint {self._path}"
+        what = f"The checkpoint {self.path}"
         check_format_version(what, header.pop("format_version", None), FORMAT_VERSION)
         check_same_settings(what, header.pop("settings"), self._settings)
         for variable, value in zip(self._variables, values, strict=False):
@@ -73,4 +73,4 @@ class Checkpoint:
 
     def remove(self) -> None:
         """Deletes the file, so that a later run does not mistake it for its own."""
-        self._path.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)

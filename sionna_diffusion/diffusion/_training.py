@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import keras
@@ -13,7 +13,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_integer, check_positive
 from sionna_diffusion.core._isolation import isolated_training
 from sionna_diffusion.core._progress import progress_bar
-from sionna_diffusion.core._random import draw_seed
+from sionna_diffusion.core._random import draw_seed, preserved_generators
 from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._checkpoint import Checkpoint, TrainingState
 
@@ -22,6 +22,7 @@ Batch = tuple[np.ndarray, ...]
 _STEPS_PER_EPOCH = 100
 #: Tracing a step takes TensorFlow as long as this many eager ones.
 _MAX_EAGER_STEPS = 20
+_NUM_PROBES = 16
 
 
 class _Objective(keras.Model):
@@ -138,7 +139,8 @@ def train(
     validation : tuple of arrays, optional
         A batch. The weights that do best on it are kept, in the place of the average.
     checkpoint : path of a file, optional
-        Written every 100 steps. The same call resumes from it, and removes it when done.
+        Written every 100 steps. The same call resumes from it, and removes it when done. One
+        whose weights do not fit the data as they fitted their own is refused.
     callbacks : Keras callbacks
         An epoch is 100 steps.
     verbose : bool
@@ -172,7 +174,7 @@ def train(
         store = Checkpoint(
             checkpoint, settings, model.trainable_variables + model.optimizer.variables
         )
-        state = store.restore() or state
+        state = _resumed(store, model, draw_batch, validation) or state
 
     def draw(step: int) -> tuple[Batch]:
         # A generator for each step, so that neither prefetching nor resuming changes a batch.
@@ -197,6 +199,55 @@ def train(
     if store is not None and state.step >= num_steps:
         store.remove()
     return {"loss": state.losses}
+
+
+def _resumed(
+    store: Checkpoint,
+    model: _Objective,
+    draw_batch: Callable[[np.random.Generator], Batch],
+    validation: Batch | None,
+) -> TrainingState | None:
+    """The stored state, if its weights do on these data as they did on their own.
+
+    A run that is started again draws other samples, so the data themselves cannot be compared.
+    """
+    if not store.path.exists():
+        return None
+
+    def losses(batches: Iterable[Batch]) -> np.ndarray:
+        with backend.no_gradients(), preserved_generators():
+            return np.array([float(model(batch)) for batch in batches])
+
+    def assign(values: Sequence[np.ndarray]) -> None:
+        for variable, value in zip(model.trainable_variables, values, strict=False):
+            variable.assign(value)
+
+    probes = [draw_batch(np.random.default_rng(index)) for index in range(_NUM_PROBES)]
+    fresh, before = losses(probes), [v.numpy() for v in model.trainable_variables]
+    state = store.restore()
+    assert state is not None
+    found, recent = losses(probes), state.losses[-4:]
+    gained = max(fresh.mean() - found.mean(), 0)
+    # An epoch's mean lags behind its last weights, and samples that were trained on do better.
+    slack = (
+        5 * found.std() / math.sqrt(_NUM_PROBES)
+        + gained / 4
+        + np.ptp(recent)
+        + 0.02 * abs(recent[-1])
+    )
+    if not -slack - gained * (len(recent) == 1) <= found.mean() - recent[-1] <= slack:
+        assign(before)
+        raise ValueError(
+            f"The checkpoint {store.path} had reached a loss of {recent[-1]:.3g}, and its weights "
+            f"have {found.mean():.3g} on these data, so it is of another link or source. Delete "
+            "it, or choose another path."
+        )
+    if validation is not None and state.best_weights:
+        resumed = [v.numpy() for v in model.trainable_variables]
+        assign(state.best_weights)
+        state.best_loss = float(losses([validation])[0])
+        assign(resumed)
+    return state
 
 
 def _optimizer(name: str, num_steps: int, learning_rate: float) -> keras.optimizers.Optimizer:

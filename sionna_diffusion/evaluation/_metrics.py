@@ -78,7 +78,7 @@ def bit_metric_rate(
     bits: Tensor,
     llrs: Tensor,
     num_bits_per_symbol: int,
-    entropy: float | None = None,
+    entropy: Tensor = None,
     axis: Axis = None,
 ) -> Tensor:
     """Estimates the rate, in bit a symbol, that a binary decoder achieves with these LLRs.
@@ -93,8 +93,10 @@ def bit_metric_rate(
     1.0
     """
     count = check_integer("num_bits_per_symbol", num_bits_per_symbol)
-    entropy = count if entropy is None else check_number("entropy", entropy, 0, count + 1e-4)
     precision = precision_of(llrs)
+    entropy = to_tensor("entropy", count if entropy is None else entropy, precision)
+    if (known := backend.known_value(entropy)) is not None:
+        check_number("entropy", known, 0, count + 1e-4)
     bits, llrs = to_tensor("bits", bits, precision), to_tensor("llrs", llrs, precision)
     _check_shapes("bits and llrs", bits.shape, llrs.shape)
     cross_entropy = ops.mean(ops.softplus((1 - 2 * bits) * llrs), axis=axis)
@@ -107,7 +109,8 @@ def monte_carlo_mutual_information(
 ) -> Tensor:
     """Estimates the mutual information from samples, as the mean of ``log2 q(x|y) / p(x)``.
 
-    If ``q`` is not the true posterior, it estimates a lower bound.
+    If ``q`` is not the true posterior, it estimates a lower bound. Its gradient counts that other
+    ``probabilities`` would have drawn other ``indices``, so maximising it shapes a constellation.
 
     Parameters
     ----------
@@ -123,4 +126,11 @@ def monte_carlo_mutual_information(
         probabilities = check_probabilities(probabilities, logits.shape[-1])
     log_prior = log_probabilities(to_tensor("probabilities", probabilities, precision))
     sent = ops.take_along_axis(ops.log_softmax(logits), ops.expand_dims(indices, -1), axis=-1)
-    return ops.mean(sent[..., 0] - ops.take(log_prior, indices), axis=axis) / math.log(2)
+    log_prior = ops.take(log_prior, indices)
+    gains = sent[..., 0] - log_prior
+    # The score function's term, which is 0 but has the gradient of the draws.
+    advantages = ops.stop_gradient(gains - ops.mean(gains))
+    scores = advantages * (log_prior - ops.stop_gradient(log_prior))
+    return ops.mean(
+        gains + ops.where(ops.isfinite(scores), scores, 0 * log_prior), axis=axis
+    ) / math.log(2)

@@ -1,7 +1,8 @@
 """An amplifier with memory, fitted to measurements."""
 
 import functools
-from typing import Any, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from keras import ops
@@ -99,7 +100,7 @@ class MemoryPolynomialAmplifier(Block):
         ----------
         x, y : [..., n], complex
             Input and output. Each row is one recording. A delay between them that the taps do not
-            reach is removed, with a warning.
+            reach is removed, with a warning. So are the recorder's DC offsets, without one.
         order : int
             Highest power of the input, odd and even powers alike.
         memory : int
@@ -132,11 +133,12 @@ class MemoryPolynomialAmplifier(Block):
             )
         x, y = check_recordings(x, y, count, is_fitted.shape[1])
 
-        if normalize:
-            x, y = (signal / np.sqrt(np.mean(np.abs(signal) ** 2)) for signal in (x, y))
-        peak = float(np.abs(x).max())
         ridge = check_number("ridge", ridge, low=0)
-        coefficients = _fit(x / peak, y, is_fitted, lookahead, ridge)
+        x, coefficients, offset = _fit(x, y, is_fitted, lookahead, ridge)
+        peak = float(np.abs(x).max())
+        if normalize:
+            into, out = (math.sqrt(np.mean(np.abs(signal) ** 2)) for signal in (x, y - offset))
+            peak, coefficients = peak / into, coefficients / out
         return cls(coefficients, lookahead, peak, **kwargs)
 
     def call(self, x: Tensor) -> Tensor:
@@ -174,57 +176,71 @@ class MemoryPolynomialAmplifier(Block):
         return super().from_config(config | {"coefficients": coefficients})
 
 
+class _Fit(NamedTuple):
+    coefficients: np.ndarray
+    #: The constant in the output, and the share of the other power that the model will leave.
+    offset: complex
+    left: float
+
+
 def _fit(
     x: np.ndarray, y: np.ndarray, is_fitted: np.ndarray, lookahead: int, ridge: float
-) -> np.ndarray:
-    """The coefficients, from the recordings as they are or aligned, whichever fits far better."""
-    coefficients, left = _least_squares(list(zip(x, y, strict=True)), is_fitted, lookahead, ridge)
-    lags, memory = find_lags(x, y), int(is_fitted[-1].sum()) - lookahead
-    if np.any((lags < -lookahead) | (lags >= memory)):
-        aligned, less = _least_squares(overlaps(x, y, lags), is_fitted, lookahead, ridge)
-        if less < left / 2:
-            coefficients, left = aligned, less
-            warn(
-                f"x and y are not aligned: {describe_lag(int(max(lags, key=abs)), 'sample')}. "
-                "They were aligned for the fit, so the model does not have that delay."
-            )
-    if left > _MOST_LEFT:
-        warn(
-            f"The model explains only {1 - left:.0%} of the power of y. x and y must be aligned in "
-            "time, at one sample rate, with no frequency offset and the signal above the noise."
-        )
-    return coefficients
+) -> tuple[np.ndarray, np.ndarray, complex]:
+    """The input as the amplifier got it, the coefficients for that over its peak, and y's offset.
 
-
-def _least_squares(
-    rows: Rows, is_fitted: np.ndarray, lookahead: int, ridge: float
-) -> tuple[np.ndarray, float]:
-    """Coefficients shaped like ``is_fitted``, and the share of the power that they will leave.
-
-    Only samples whose taps were all recorded count.
+    The recordings are aligned, and the input's mean is removed, only if that fits far better.
     """
+
+    def fitted(inputs: np.ndarray, lags: np.ndarray) -> _Fit:
+        rows = overlaps(inputs / np.abs(inputs).max(), y, lags)
+        return _least_squares(rows, is_fitted, lookahead, ridge)
+
+    found, memory = find_lags(x, y), int(is_fitted[-1].sum()) - lookahead
+    lags = 0 * found
+    fit = fitted(x, lags)
+    is_far = np.any((found < -lookahead) | (found >= memory))
+    if is_far and (aligned := fitted(x, found)).left < fit.left / 2:
+        fit, lags = aligned, found
+        warn(
+            f"x and y are not aligned: {describe_lag(int(max(lags, key=abs)), 'sample')}. "
+            "They were aligned for the fit, so the model does not have that delay."
+        )
+    centred = x - x.mean()
+    has_mean = abs(x.mean()) ** 2 > 9 * x.var() / x.size > 0
+    if has_mean and (other := fitted(centred, lags)).left < fit.left / 2:
+        fit, x = other, centred
+    if fit.left > _MOST_LEFT:
+        raise ValueError(
+            f"The model explains only {1 - fit.left:.0%} of the power of y. x and y must be aligned "
+            "in time, at one sample rate, with no frequency offset and the signal above the noise."
+        )
+    return x, fit.coefficients, fit.offset
+
+
+def _least_squares(rows: Rows, is_fitted: np.ndarray, lookahead: int, ridge: float) -> _Fit:
+    """Coefficients shaped like ``is_fitted``. Only samples whose taps were all recorded count."""
     order, num_taps = is_fitted.shape
-    count, energy, num_samples = int(is_fitted.sum()), 0.0, 0
+    count, energy, num_samples = int(is_fitted.sum()) + 1, 0.0, 0
     gram, correlation = np.zeros((count, count), complex), np.zeros(count, complex)
     for inputs, outputs in rows:
         for start in range(0, len(inputs) - num_taps + 1, _ROWS_AT_A_TIME):
             piece = inputs[start : start + _ROWS_AT_A_TIME + num_taps - 1, None]
             terms = piece * np.abs(piece) ** np.arange(order)
             windows = np.lib.stride_tricks.sliding_window_view(terms, num_taps, axis=0)
-            basis = windows[..., ::-1][:, is_fitted]
+            basis = np.c_[windows[..., ::-1][:, is_fitted], np.ones(len(windows))]
             first = start + num_taps - 1 - lookahead
             wanted = outputs[first : first + len(basis)]
             gram += basis.conj().T @ basis
             correlation += basis.conj().T @ wanted
             energy, num_samples = energy + np.vdot(wanted, wanted).real, num_samples + len(basis)
-    penalty = ridge * gram[0, 0].real * np.eye(count)
+    penalty = ridge * gram[0, 0].real * np.diag(np.arange(count) < count - 1)
     solution = np.linalg.lstsq(gram + penalty, correlation, rcond=None)[0]
     coefficients = np.zeros(is_fitted.shape, complex)
-    coefficients[is_fitted] = solution
-    if num_samples < count or not energy:
-        return coefficients, 1.0
-    left = 1 - np.vdot(solution, 2 * correlation - gram @ solution).real / energy
+    coefficients[is_fitted] = solution[:-1]
+    varying = energy - abs(correlation[-1]) ** 2 / max(num_samples, 1)
+    if num_samples < count - 1 or varying <= 0:
+        return _Fit(coefficients, solution[-1], 1.0)
+    left = (energy - np.vdot(solution, 2 * correlation - gram @ solution).real) / varying
     # Each coefficient explains one sample by chance.
-    return coefficients, float(
-        np.clip(left * num_samples / max(num_samples - count, 1), _ROUNDING, 1)
-    )
+    left *= num_samples / max(num_samples - count, 1)
+    return _Fit(coefficients, solution[-1], float(np.clip(left, _ROUNDING, 1)))

@@ -1,5 +1,6 @@
 """What an `ImageLink` does to a picture, and how it is built and copied."""
 
+import contextlib
 import types
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,7 +11,7 @@ from keras import ops
 
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice
-from sionna_diffusion.core._fading import named_outputs, zero_force
+from sionna_diffusion.core._fading import check_gains, named_outputs, zero_force
 from sionna_diffusion.core._layer import own_classes
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._networks import OwnNetwork
@@ -65,7 +66,7 @@ class ImageChain(LearnedBlock):
         num_blocks: int | Sequence[int] = 4,
         architecture: str = "cnn",
         use_gains: bool = True,
-        spread: bool = False,
+        spread: bool | None = None,
         encoder: keras.Layer | None = None,
         decoder: keras.Layer | None = None,
         **kwargs: Any,
@@ -81,10 +82,10 @@ class ImageChain(LearnedBlock):
         kinds = self.encoder.architecture, self.decoder.architecture
         if kinds.count("adaptive") == 1:
             raise ValueError(f"The ends have the architectures {kinds}; 'adaptive' needs both.")
-        self.spread = check_choice("spread", spread, (False, True))
+        self.spread = check_choice("spread", spread, (None, False, True))
         if spread and "adaptive" in kinds:
             raise ValueError("An adaptive link always spreads its symbols; leave spread out.")
-        self._spreading = Spreading(self._rdtype) if spread else None
+        self._spreading = Spreading(self._rdtype)
         self.bandwidth_ratio = self.encoder.bandwidth_ratio
         self.equalizer, equalize = self._checked_equalizer(equalizer)
         self._layer = channel if isinstance(channel, keras.Layer) else None
@@ -93,6 +94,8 @@ class ImageChain(LearnedBlock):
             channel=channel,
             awgn=AdditiveNoise("gaussian", precision=self.precision),
             equalize=equalize,
+            spreads=bool(spread),
+            is_probed=channel is None or isinstance(channel, AdditiveNoise | PassbandChannel),
             sizes={name: np.asarray(size).tolist() for name, size in sizes.items()},
             given_ends={
                 "encoder": None if encoder is None else self.encoder,
@@ -119,6 +122,7 @@ class ImageChain(LearnedBlock):
         x, length = self.encoder(images), self.encoder.symbols_per_tile
         packets = ops.reshape(x, (-1, x.shape[-1] // length, length))
         no = per_example("no", no, images, 3)[..., 0]
+        self._probe(packets, no)
         received = self._receive(self._transmitted(packets), no)
         self._warn_outside_training(no, *_gains(no, received))
         rows = self.decoder._images(*self._equalize(received), *images.shape[-3:-1])
@@ -183,7 +187,7 @@ class ImageChain(LearnedBlock):
         self, received: dict[str, Tensor], training: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The decoder's inputs: the estimate of each tile's symbols as pairs, and its error."""
-        if self.spread:
+        if self._held.spreads:
             return self.decoder._equalize(**self._despread(received, self._denoiser(training)))
         pairs, error = self.decoder._equalize(**received)
         if self.equalizer is None:
@@ -202,14 +206,29 @@ class ImageChain(LearnedBlock):
             return lambda y, no: self._call_equalizer({"y": y, "no": no}, training)
         return self.channel.denoise if isinstance(self.channel, DenoisedChannel) else None
 
+    def _probe(self, packets: Tensor, no: Tensor) -> None:
+        """Finds out once whether the channel fades, and whether its ``h`` is a gain."""
+        if self._held.is_probed:
+            return
+        is_eager = backend.is_eager()
+        with preserved_generators() if is_eager else contextlib.nullcontext():
+            found = named_outputs(self.channel(packets, no))
+        h = found.get("h")
+        if is_eager and h is not None:
+            h = align("h", self._convert("h", h), packets)
+            check_gains(*map(to_numpy, (packets, found["y"], h)))
+        if self.spread is None and self.encoder.architecture != "adaptive":
+            self._held.spreads = h is not None or found.get("no") is not None
+        self._held.is_probed = True
+
     def _transmitted(self, packets: Tensor) -> Tensor:
-        if self._spreading is None:
+        if not self._held.spreads:
             return packets
         return self._spreading.spread(Split.of(self._convert("x", packets))).joined()
 
     def _despread(self, received: dict[str, Tensor], denoise: Denoiser | None) -> dict[str, Tensor]:
         """``received`` as it is, or for a link that spreads, in terms of the encoder's symbols."""
-        if self._spreading is None:
+        if not self._held.spreads:
             return received
         pairs, error = self.decoder._equalize(**received)
         shape = -1, *received["y"].shape[1:]
@@ -234,7 +253,7 @@ class ImageChain(LearnedBlock):
     def _receive(self, packets: Tensor, no: Tensor) -> dict[str, Tensor]:
         """The decoder's inputs, each shaped like ``packets``."""
         channel = self._held.awgn if self.channel is None else self.channel
-        if self.spread and isinstance(channel, DenoisedChannel):
+        if self._held.spreads and isinstance(channel, DenoisedChannel):
             channel = channel.bare
         if isinstance(channel, PassbandChannel) and packets.shape[1] > _PACKETS_AT_A_TIME:
             starts = range(0, packets.shape[1], _PACKETS_AT_A_TIME)
@@ -254,6 +273,12 @@ class ImageChain(LearnedBlock):
             n: ops.broadcast_to(align(n, v, packets), ops.shape(packets))
             for n, v in outputs.items()
         }
+
+    def _probe_for_training(self, snr_db: tuple[float, float], batch_size: int) -> None:
+        shape, no = (batch_size, 1, self.encoder.symbols_per_tile), 10 ** (-snr_db[1] / 10)
+        x = np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+        with backend.no_gradients():
+            self._probe(self._convert("x", x), self._convert("no", np.full((batch_size, 1, 1), no)))
 
     def _snr_at_receiver(self, snr_db: tuple[float, float], batch_size: int) -> tuple[float, float]:
         """The range ``snr_db``, behind the channel's path loss if it has one."""

@@ -11,9 +11,9 @@ from sionna.phy.mapping import BinarySource, Demapper, Mapper
 
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_number, check_positive
-from sionna_diffusion.core._fading import named_outputs, zero_force
+from sionna_diffusion.core._fading import check_gains, named_outputs, zero_force
 from sionna_diffusion.core._isolation import isolated_class
-from sionna_diffusion.core._tensors import to_numpy, to_tensor
+from sionna_diffusion.core._tensors import align, to_numpy, to_tensor
 from sionna_diffusion.fec._decoder import LayeredDecoder
 from sionna_diffusion.jscc._compression import check_codec, compress
 from sionna_diffusion.jscc._pictures import as_images
@@ -153,6 +153,8 @@ class DigitalImageLink:
                 self._channel(x, variance)
             )
             tensors = {n: v if v is None else to_tensor(n, v, "single") for n, v in outputs.items()}
+            if tensors["h"] is not None:
+                check_gains(*map(to_numpy, (x, tensors["y"], align("h", tensors["h"], x))))
             return to_numpy(
                 decoder(demapper(*zero_force(**tensors, power=to_tensor("power", 1, "single"))))
             )

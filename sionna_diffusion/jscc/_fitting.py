@@ -82,6 +82,7 @@ def fit_ends(
     check_training(num_steps, learning_rate, options)
     check_choice("train_encoder", train_encoder, (False, True))
     _check_ends(link, papr_weight, mixed_precision)
+    link._probe_for_training(objective.snr_db, objective.batch_size)
     dtype = "bfloat16" if mixed_precision else "float32"
     learns = train_encoder and not isinstance(link.equalizer, CDDMEqualizer)
     model = link._twin(channel=None, equalizer=link.equalizer if learns else None, trainable=True)
@@ -119,6 +120,7 @@ def fit_ends(
 
 def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -> History:
     """Trains a user's equalizer to restore the symbols that went through the link's channel."""
+    link._probe_for_training(objective.snr_db, objective.batch_size)
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with backend.no_gradients():
@@ -151,6 +153,7 @@ def fit_in_stages(
     )
     check_training(max(first, second, third, 1), learning_rate, options)
     _check_ends(link, **of_ends)
+    link._probe_for_training(objective.snr_db, objective.batch_size)
     is_own = not isinstance(link.equalizer, CDDMEqualizer)
     if is_own and of_equalizer:
         raise ValueError(f"{next(iter(of_equalizer))} is given, but only a CDDMEqualizer takes it.")
@@ -177,7 +180,10 @@ def fit_in_stages(
         count = min(max(second * objective.batch_size, 64), limit)
         return equalizer.fit_source(
             draw_latents(model.encoder, objective.crops, np.random.default_rng(seed), count),
-            (objective.snr_db[0] - _LOSS_IN_FADING_DB * link.spread, max(objective.snr_db[1], 40)),
+            (
+                objective.snr_db[0] - _LOSS_IN_FADING_DB * link._held.spreads,
+                max(objective.snr_db[1], 40),
+            ),
             num_steps=second,
             batch_size=objective.batch_size,
             checkpoint=path,

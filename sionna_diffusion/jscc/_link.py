@@ -38,10 +38,11 @@ class ImageLink(ImageChain):
         your own layer, the four inputs and the output are ``[n, symbols_per_tile]``. One that takes
         only ``y``, or ``y`` and ``no``, gets them after zero-forcing.
     tile_size, num_channels, num_blocks, architecture, use_gains : as for `jscc.ImageDecoder`
-    spread : bool
+    spread : bool, optional
         Spread each symbol over all of an image's symbols by a DFT. Fading then looks like white
         noise, and an ``equalizer`` runs in turns with the MMSE equalizer to lower that noise. The
-        decoder gets the noise that remains. Use it in fading; on AWGN it changes nothing.
+        decoder gets the noise that remains. By default the link spreads if its channel returns
+        gains or a variance of its own, as a fading channel does, and else not.
     encoder, decoder : Keras layers, optional
         Your own networks, as for ``network`` of `jscc.ImageEncoder` and `jscc.ImageDecoder`, or
         whole layers of those two classes. They are trained in place.

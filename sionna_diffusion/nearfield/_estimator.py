@@ -1,5 +1,7 @@
 """What all estimator layers do before and after estimating."""
 
+import math
+
 import keras
 from keras import ops
 
@@ -31,10 +33,22 @@ class Estimator(Block):
     def _prepare(self, y: Tensor, no: Tensor) -> tuple[Split, Tensor, Tensor]:
         """The linear model's measurements at unit power, their noise, and the scale removed."""
         check_rows("y", y, self._projection.shape[1])
-        white = self._projection.matmul(Split.of(flatten_batch(y, 2)))
+        # A value that is not finite would stop the solves of the whole batch. It spoils its scale.
+        rows = Split.of(flatten_batch(y, 2))
+        is_finite = ops.all(
+            ops.isfinite(rows.real) & ops.isfinite(rows.imag), (1, 2), keepdims=True
+        )
+        white = self._projection.matmul(
+            rows.map(lambda x: ops.where(is_finite, x, ops.zeros_like(x)))
+        )
         power = nonzero(ops.stop_gradient(ops.mean(white.abs2(), (1, 2), keepdims=True)))
-        return white.scaled(ops.rsqrt(power)), per_example("no", no, y, 2) / power, ops.sqrt(power)
+        scale = ops.where(is_finite, ops.sqrt(power), math.nan * power)
+        return white.scaled(ops.rsqrt(power)), per_example("no", no, y, 2) / power, scale
 
     def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
         """``[batch, num_ant, K]`` and its mean squared error ``[batch, 1, 1]``."""
         raise NotImplementedError
+
+    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
+        """The same for a refiner, whose weights depend on how that error is reckoned."""
+        return self._estimate(y, no)

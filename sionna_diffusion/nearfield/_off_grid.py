@@ -8,7 +8,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from sionna_diffusion.core._backend import backend
-from sionna_diffusion.core._checks import check_data, check_integer, check_integers, check_positive
+from sionna_diffusion.core._checks import check_integer, check_integers, check_positive
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_numpy
@@ -43,8 +43,8 @@ class OffGridEstimator(Estimator):
         The nearest distance at which new paths are sought; see `nearfield.polar_dictionary`.
     subcarriers : Sionna ``ResourceGrid`` or ascending integers, optional
         The subcarrier of each column of ``y``, counted from the carrier. A grid stands for its
-        effective subcarriers. Give this if there is a gap, such as a DC null; by default the
-        subcarriers are adjacent.
+        effective subcarriers. By default they are adjacent, but for a DC null if a channel shows
+        one. Give this if there are other gaps.
 
     Input
     -----
@@ -136,9 +136,8 @@ class OffGridEstimator(Estimator):
         return prepared
 
     def _fit(self, y: np.ndarray, no: float) -> tuple[Fit, float]:
-        count = y.shape[1]
-        subcarriers = np.array(self.subcarriers or np.arange(count) - count // 2)
-        y = check_data("y", y).astype(complex)
+        subcarriers = None if self.subcarriers is None else np.array(self.subcarriers)
+        y = y.astype(complex)
         return self._fitter(y, float(no), subcarriers, self.max_paths)
 
     def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:

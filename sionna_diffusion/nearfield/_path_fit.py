@@ -38,9 +38,12 @@ class PathFitter:
         self.bounds = np.array([[-1, 0, -np.inf], [1, 1.9 / array.aperture, np.inf]])[..., None]
 
     def __call__(
-        self, y: np.ndarray, no: float, subcarriers: np.ndarray, max_paths: int
+        self, y: np.ndarray, no: float, subcarriers: np.ndarray | None, max_paths: int
     ) -> tuple[Fit, float]:
-        """The paths, and the squared error that they are expected to leave in the measurements."""
+        """The paths, and the squared error that they are expected to leave in the measurements.
+
+        Without ``subcarriers`` they are adjacent, but for a DC null if the data show one.
+        """
         search = _Search(self, y, no, subcarriers)
         fit = search.run(max_paths)
         return fit, expected_error(fit, no, search.path_price)
@@ -64,20 +67,26 @@ class _Search:
     """
 
     def __init__(
-        self, fitter: PathFitter, y: np.ndarray, no: float, subcarriers: np.ndarray
+        self, fitter: PathFitter, y: np.ndarray, no: float, subcarriers: np.ndarray | None
     ) -> None:
         self._fitter, self._y, self._num_ant = fitter, y, fitter.array.num_ant
         energy = float(np.vdot(y, y).real)
         self._no = max(no, _ROUNDING * energy)
         self.path_price = self._no * (math.log(fitter.num_atoms * y.shape[1]) + _MARGIN)
         self._edge_price = self._no * (math.log(self._num_ant) + _MARGIN)
-        given = fitter.array, fitter.sensing, subcarriers
-        tolerance = 3 * math.sqrt(self._no / (energy or 1))
-        self._models = PathModel(*given), PathModel(*given, fitter.squint, tolerance)
+        self._tolerance = 3 * math.sqrt(self._no / (energy or 1))
+        self._adjacent = np.arange(y.shape[1]) - y.shape[1] // 2
+        self._seeks_null = subcarriers is None and y.shape[1] >= 8
+        self._subcarriers = self._adjacent if subcarriers is None else subcarriers
+
+    def _model(self, subcarriers: np.ndarray, has_squint: bool) -> PathModel:
+        given = self._fitter.array, self._fitter.sensing, subcarriers
+        return PathModel(*given, *(self._fitter.squint, self._tolerance)[: 2 * has_squint])
 
     def run(self, max_paths: int) -> Fit:
         """The fit that no single change improves."""
-        fit = self._models[0].solve(self._y, np.zeros((3, 0)), np.zeros((2, 0), int))
+        model = self._model(self._subcarriers, False)
+        fit = model.solve(self._y, np.zeros((3, 0)), np.zeros((2, 0), int))
         # Pruning frees places and edges move, so the rounds are bounded apart from the paths.
         for _ in range(3 * max_paths + 4):
             start, fit = fit, self._best(fit, self._grown(fit, max_paths))
@@ -87,13 +96,38 @@ class _Search:
             # Squint does not wait its turn, or further paths would come to imitate it.
             count = len(fit.gains)
             if count and (fit is start or count.bit_count() == 1):
-                other = self._models[not fit.model.has_squint]
-                fit = self._best(fit, self._settled(other.solve(self._y, fit.positions, fit.spans)))
+                fit = self._switched(fit, fit.model.subcarriers, not fit.model.has_squint)
+                for subcarriers in self._with_null(fit):
+                    fit = self._switched(fit, subcarriers, fit.model.has_squint)
             if fit is start and count <= _FEW_PATHS:
                 fit = self._thinned(fit, max_paths)
             if fit is start:
                 break
         return fit
+
+    def _switched(self, fit: Fit, subcarriers: np.ndarray, has_squint: bool) -> Fit:
+        moved = self._model(subcarriers, has_squint).solve(self._y, fit.positions, fit.spans)
+        return self._best(fit, self._settled(moved))
+
+    def _with_null(self, fit: Fit) -> list[np.ndarray]:
+        """Other subcarriers to try, if the residual has the kink that a misplaced null leaves."""
+        if not self._seeks_null:
+            return []
+        if fit.model.subcarriers is not self._adjacent:
+            null = int(np.sum(fit.model.subcarriers < 0))
+            return [self._adjacent, *map(self._null_at, (null - 1, null + 1))]
+        count, fitted = len(self._adjacent), self._y - fit.residual
+        # How the fit would change on each subcarrier, were that one further up.
+        change = np.gradient(fitted, axis=1)
+        sums = np.cumsum(np.sum(fit.residual * change.conj(), 0).real)
+        middle = np.arange(count // 4, count - count // 4)
+        null = int(middle[np.argmax(np.abs(sums[middle]))]) + 1
+        chance = np.vdot(change, change).real * fit.cost / fit.residual.size / 8
+        return [self._null_at(null)] * bool(sums[null - 1] ** 2 > 4 * chance)
+
+    def _null_at(self, place: int) -> np.ndarray:
+        offsets = np.arange(len(self._adjacent)) - place
+        return offsets + (offsets >= 0)
 
     def _grown(self, fit: Fit, max_paths: int) -> Fit:
         if len(fit.gains) == max_paths or fit.cost <= self.path_price:
@@ -133,7 +167,8 @@ class _Search:
     def _total(self, fit: Fit) -> float:
         prices = self.path_price * len(fit.gains) + _SQUINT_PRICE * self._no * fit.model.has_squint
         edges = count_edges(fit.spans[0], fit.spans[1], self._num_ant)
-        return fit.cost + prices + self._edge_price * edges.sum()
+        has_null = fit.model.subcarriers is not self._subcarriers
+        return fit.cost + prices + self._edge_price * (edges.sum() + has_null)
 
     def _settled(self, fit: Fit) -> Fit:
         """Refined, and without the paths that the others can stand in for."""

@@ -95,10 +95,11 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     num_delays : int
         Width of the angle-delay picture: two to three columns for each distinct delay, at most 128.
         The delays are found anew for each channel, among at most 4096 subcarriers.
-    num_rounds : int
+    num_rounds : int, optional
         In each round, the network predicts a prior for this particular channel, which is then
-        combined with the measurements. The shipped model has 3 rounds. With 0, the network corrects
-        the first estimate once, which is faster and levels off at a high SNR or on wide clusters.
+        combined with the measurements. The default is 3, and 0 for the paper's ``conditioning`` or
+        ``domain``. With 0, the network corrects the first estimate once, which is faster and levels
+        off at a high SNR or on wide clusters.
     network : dict or Keras layer ``(x, sigma, conditioning=None) -> like x``, optional
         Options of `diffusion.UNet`; ``{}`` gives the published size. The default is compact. Your
         own network gets a picture ``[n, num_ant, delays or subcarriers, channels]`` of features,
@@ -137,7 +138,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         conditioning: str = "measurements",
         domain: str = "angle-delay",
         num_delays: int = 16,
-        num_rounds: int = 0,
+        num_rounds: int | None = None,
         network: Mapping[str, Any] | keras.Layer | None = None,
         **kwargs: Any,
     ) -> None:
@@ -148,6 +149,8 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         self.conditioning = check_choice("conditioning", conditioning, ("measurements", "estimate"))
         self.domain = check_choice("domain", domain, VIEWS)
         self.num_delays = check_integer("num_delays", num_delays, 1, 128)
+        if num_rounds is None:
+            num_rounds = 3 * (conditioning == "measurements" and domain == "angle-delay")
         self.num_rounds = check_integer("num_rounds", num_rounds, 0, 8)
         if self.num_rounds and domain != "angle-delay":
             raise ValueError(f"num_rounds is {num_rounds}, but domain={domain!r} needs 0.")
@@ -310,7 +313,9 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     def _pose(self, y: Split, no: Tensor) -> _Problem:
         """Runs the first stage, and moves its estimate and residual to the network's domain."""
         cast = self.estimator._rdtype
-        estimate, first_error = self.estimator._estimate(y.map(ops.cast, cast), ops.cast(no, cast))
+        estimate, first_error = self.estimator._first_stage(
+            y.map(ops.cast, cast), ops.cast(no, cast)
+        )
         estimate, first_error = estimate.map(ops.cast, no.dtype), ops.cast(first_error, no.dtype)
         unit = ops.sqrt(nonzero(ops.mean(estimate.abs2(), (1, 2), keepdims=True)))
         num_subcarriers, gain = y.shape[2], self._model.gain

@@ -92,7 +92,10 @@ class PolarSOMP(Estimator):
         self._table = to_tensor("table", table, self.precision)
         self._offsets = to_tensor("offsets", self._array.offsets, self.precision)
 
-    def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
+    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
+        return self._estimate(y, no, counts_search=False)
+
+    def _estimate(self, y: Split, no: Tensor, counts_search: bool = True) -> tuple[Split, Tensor]:
         signals = y.transposed()
         support = self._pursuit(signals, self.num_atoms)
         picked = ops.take(self._table, support.indices, axis=0)
@@ -104,7 +107,25 @@ class PolarSOMP(Estimator):
         num_rows, num_subcarriers = y.shape[1:]
         spare = num_rows - self.num_atoms
         unexplained = ops.sum(residual.abs2(), (1, 2), keepdims=True) / num_subcarriers
+        caught = no * ops.ones_like(gains.real[..., :1])
+        if counts_search:
+            caught = caught + self._searched(gains, ops.maximum(unexplained / max(spare, 1), no))
         # The fit hides some of the missed channel from the residual, and is misled by it.
-        missed = ops.relu(unexplained - spare * no) * (num_rows / max(spare, 1) / self._model.gain)
-        caught = no * ops.sum(directions.abs2(), (1, 2), keepdims=True)
+        hidden = ops.sum(caught, 1, keepdims=True) if counts_search else self.num_atoms * no
+        missed = ops.relu(unexplained + hidden - num_rows * no)
+        missed = missed * (num_rows / max(spare, 1) / self._model.gain)
+        caught = ops.sum(caught * directions.abs2(), (1, 2), keepdims=True)
         return directions.transposed().matmul(gains), (caught + missed) / self._num_ant
+
+    def _searched(self, gains: Split, level: Tensor) -> Tensor:
+        """What each atom holds beyond its share of noise of this ``level``, for having been picked.
+
+        The best of many atoms catches several times its share, the more the fewer subcarriers
+        there are. An atom that holds far more than that is a path, and was not picked by chance.
+        """
+        ratio = math.log(self._table.shape[0]) / gains.shape[2]
+        most = level * (1 + math.sqrt(2 * ratio) + 2 * ratio / 3)
+        power = ops.mean(gains.abs2(), 2, keepdims=True)
+        return ops.relu(
+            ops.minimum(power, most) * ops.minimum(2 * most / (power + 1e-20), 1.0) - level
+        )

@@ -27,7 +27,9 @@ class LivePilots:
         places, inverses = np.zeros(shape, int), np.zeros(shape, complex)
         strongest = np.abs(self._pilots).argmax(0)[None]
         ranks = np.maximum(np.cumsum(~is_data) - 1, 0).reshape(is_data.shape)
-        places[:, used], sent = (np.take_along_axis(x, strongest, 0)[0] for x in (ranks, self._pilots))
+        places[:, used], sent = (
+            np.take_along_axis(x, strongest, 0)[0] for x in (ranks, self._pilots)
+        )
         inverses[:, used] = np.divide(1, sent, out=np.zeros_like(sent), where=sent != 0)
         self._places = to_indices(places.ravel())
         self._inverses, self._ones = (

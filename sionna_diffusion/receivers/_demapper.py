@@ -18,6 +18,7 @@ from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
 from sionna_diffusion.receivers._linear_equalizer import LinearEqualizer
 from sionna_diffusion.receivers._linear_fit import fit_equalizer
 from sionna_diffusion.receivers._link_data import Link, LinkData
+from sionna_diffusion.receivers._link_survey import choose_memory
 from sionna_diffusion.receivers._logit_network import LogitNetwork
 from sionna_diffusion.receivers._neighbour_features import (
     neighbour_features,
@@ -51,9 +52,10 @@ class DiffusionDemapper(PointDemapper):
         Give this in place of ``constellation_type`` and ``num_bits_per_symbol``.
     hard_out : bool
         Return bits rather than LLRs.
-    memory : int, at most 64
+    memory : int, at most 64, optional
         How many neighbouring symbols it sees on each side, along the last axis. If this is not 0,
-        it starts from the widely linear equalizer that fits the link best.
+        it starts from the widely linear equalizer that fits the link best. By default it is 0
+        until a fit finds echoes, which then sets it.
     num_units, num_layers : int
         Width and number of the hidden layers.
 
@@ -92,20 +94,24 @@ class DiffusionDemapper(PointDemapper):
         *,
         num_units: int = 64,
         num_layers: int = 3,
-        memory: int = 0,
+        memory: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(
-            constellation_type, num_bits_per_symbol, constellation, hard_out, memory, **kwargs
+            constellation_type,
+            num_bits_per_symbol,
+            constellation,
+            hard_out,
+            0 if memory is None else memory,
+            **kwargs,
         )
         self.num_units = check_integer("num_units", num_units)
         self.num_layers = check_integer("num_layers", num_layers)
-        num_context = num_neighbour_features(self.memory) if self.memory else 0
-        self._network = LogitNetwork(
-            self._alphabet.num_points, num_units, num_layers, num_context, trainable=self.trainable
-        )
+        self._chooses_memory, self._is_in_a_graph = memory is None, False
+        sizes = self._alphabet.num_points, self.num_units, self.num_layers
+        self._network = LogitNetwork(*sizes, trainable=self.trainable)
         if self.memory:
-            self._equalizer = LinearEqualizer(self.memory, 1 + num_decided(self.memory))
+            self._add_memory()
         # Kept for DiffusionShaper, and not saved.
         self._link: Link | None = None
 
@@ -193,6 +199,30 @@ class DiffusionDemapper(PointDemapper):
             verbose=verbose,
         )
 
+    def get_config(self) -> dict[str, Any]:
+        """The constructor's arguments, with the memory that a fit has chosen."""
+        return super().get_config() | {"memory": None if self._chooses_memory else self.memory}
+
+    def _add_memory(self) -> None:
+        self._network.add_context(num_neighbour_features(self.memory))
+        self._equalizer = LinearEqualizer(self.memory, 1 + num_decided(self.memory))
+
+    def _evidence(self, *inputs: Tensor) -> list[Tensor]:
+        if not backend.RECOMPILES and not backend.is_eager():
+            self._is_in_a_graph = True
+        return super()._evidence(*inputs)
+
+    def _memory_for(self, data: LinkData, row_length: int) -> int:
+        if not self._chooses_memory:
+            return self.memory
+        memory = choose_memory(data, self._alphabet.to_numpy()[0], row_length)
+        if memory and self._is_in_a_graph:
+            raise ValueError(
+                "The link has echoes, but a compiled function already holds this demapper without "
+                f"memory. Build it with memory={memory}, or fit it before you compile."
+            )
+        return memory
+
     def _logits(self, windows: Tensor, points: Tensor, log_prior: Tensor) -> Tensor:
         if not self.memory:
             return self._network.logits(windows, points) + log_prior
@@ -227,7 +257,8 @@ class DiffusionDemapper(PointDemapper):
         **options: Any,
     ) -> History:
         batch_size = check_integer("batch_size", batch_size)
-        model, examples = self._prepare_fit(data, row_length)
+        memory = self._memory_for(data, row_length)
+        model, examples = self._prepare_fit(data, row_length, memory)
         # Held-out symbols choose the weights, so that little data cannot be overfitted.
         held_out, kept = examples.split(np.random.default_rng(draw_seed()))
         model._network.prepare_training(model._fit_start(examples, kept))
@@ -247,26 +278,29 @@ class DiffusionDemapper(PointDemapper):
 
         def draw_batch(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             positions = kept[rng.integers(len(kept), size=batch_size)]
-            cuts = rng.integers(-self.memory, self.memory + 1, batch_size)
+            cuts = rng.integers(-memory, memory + 1, batch_size)
             cuts *= rng.random(batch_size) < _CUT_SHARE
             return examples.windows(positions, cuts), data.indices[positions]
 
         task = task | {"batch_size": batch_size, "num_symbols": len(examples)}
-        at_start = held_out_losses() if self.memory else None
+        at_start = held_out_losses() if memory else None
         history = train(
             model,
             lambda *batch: ops.mean(losses(*batch)) * num_points,
             draw_batch,
             num_steps=num_steps,
-            task=task | ({"memory": self.memory} if self.memory else {}),
+            task=task | ({"memory": memory} if memory else {}),
             validation=validation,
             **options,
         )
         # With so many inputs a network can lead by luck. The equalizer alone is then the safer.
         if at_start is not None and not _is_clear_lead(at_start - held_out_losses()):
-            record, model = model._record, self._untrained_twin()
+            record, model = model._record, model._untrained_twin()
             model._record_training(record[0], record[1:])
             model._fit_start(examples, np.arange(len(examples)))
+        if memory != self.memory:
+            self.memory, self._chooses_memory, self._llrs = memory, False, self._new_graph()
+            self._add_memory()
         self.set_weights(model.get_weights())
         self._link = link
         return history

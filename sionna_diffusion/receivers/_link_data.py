@@ -10,7 +10,7 @@ import numpy as np
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_data, check_integer, check_variance
 from sionna_diffusion.core._constellation import nearest_points
-from sionna_diffusion.core._fading import named_outputs
+from sionna_diffusion.core._fading import check_gains, named_outputs
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import aligned_shape, to_tensor
 from sionna_diffusion.core._types import Tensor
@@ -77,7 +77,7 @@ class Link:
             self._send(points, rng.choice(len(points), self.shape, p=probabilities), no)
             for no in power * 10 ** (-np.linspace(*snr_db, max(num_calls, _MIN_CALLS)) / 10)
         )
-        _check_gains(points[data.indices], data)
+        check_gains(points[data.indices], data.y, data.h)
         return data
 
     def send_all(self, points: np.ndarray, indices: np.ndarray, no: float) -> LinkData:
@@ -111,7 +111,7 @@ def from_recordings(
             + _advice_on_sent(points, x, check_data("y", y))
         )
     data = observe(indices, y, no, h, err_var)
-    _check_gains(points[data.indices], data)
+    check_gains(points[data.indices], data.y, data.h)
     return data
 
 
@@ -127,23 +127,3 @@ def _advice_on_sent(points: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
     if _are_points(points, nearest_points(points, y)[1]):
         return "But y lies on it. Give the sent symbols first, and the received ones second."
     return "Give the symbols as Sionna's Mapper makes them, before any distortion."
-
-
-def _check_gains(x: np.ndarray, data: LinkData) -> None:
-    """Catches an equalizer's ``(x_hat, no_eff)`` taken for ``(y, h)``, a silent mistake."""
-    if not data.y.any():
-        raise ValueError("y is zero throughout; the link passes no signal.")
-    powers = np.abs(data.y).astype(float) ** 2
-    weights = 1 / (1 + powers / np.median(powers[powers > 0]))
-
-    def explained(signal: np.ndarray) -> float:
-        energy = np.vdot(signal, weights * signal).real
-        return abs(np.vdot(signal, weights * data.y)) ** 2 / energy if energy else 0.0
-
-    # Behind a delay, y follows neither but by chance.
-    chance = np.mean(weights * powers)
-    if explained(x) > max(explained(data.h * x) / 0.8, 10 * chance):
-        raise ValueError(
-            "y follows x better than h * x, so h is not the gain in y. For a link that ends in "
-            "an equalizer, return {'y': x_hat, 'no': no_eff}."
-        )

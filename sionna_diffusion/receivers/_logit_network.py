@@ -33,12 +33,10 @@ class LogitNetwork(backend.Module, keras.layers.Layer):
     From the received value, its noise level and its gain, the perceptron sets the shift and the
     precision matrix of one Gaussian, the weight and width of a second for outliers, and a free
     correction for each point. With all its outputs at 0 this is the metric of the AWGN channel.
-    It may see ``num_context`` further features. Symbols lie along the last axis.
+    After `add_context` it sees further features. Symbols lie along the last axis.
     """
 
-    def __init__(
-        self, num_points: int, num_units: int, num_layers: int, num_context: int, **kwargs: Any
-    ) -> None:
+    def __init__(self, num_points: int, num_units: int, num_layers: int, **kwargs: Any) -> None:
         super().__init__(dtype="float32", autocast=False, **kwargs)
 
         def add(name: str, shape: tuple[int, ...], initializer: Any = "zeros", **more: Any) -> Any:
@@ -76,10 +74,15 @@ class LogitNetwork(backend.Module, keras.layers.Layer):
         self._metric_kernel = add("metric_kernel", (_NUM_METRIC_OUTPUTS, num_units))
         self._metric_bias = add("metric_bias", (_NUM_METRIC_OUTPUTS, 1))
         self._point_kernel = add("point_kernel", (num_points, num_units))
-        if num_context:
-            self._context_kernel = add("context_kernel", (num_units, num_context))
-            self._context_shift = add("context_shift", (2, num_context))
         self.built = True
+
+    def add_context(self, count: int) -> None:
+        """Weights for so many further features."""
+        shapes = {"context_kernel": self._gain_kernel.shape[0], "context_shift": 2}
+        self._context_kernel, self._context_shift = (
+            self.add_weight(shape=(rows, count), initializer="zeros", name=name)
+            for name, rows in shapes.items()
+        )
 
     def clouds(self, points: np.ndarray) -> GaussianFit:
         """The Gaussian clouds under the metric."""

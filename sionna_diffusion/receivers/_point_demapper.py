@@ -58,8 +58,7 @@ class PointDemapper(LearnedBlock):
         self.hard_out = check_choice("hard_out", hard_out, (False, True))
         self.memory = check_integer("memory", memory, 0, MAX_MEMORY)
         self._labels = ops.convert_to_tensor(bit_labels(self.num_bits_per_symbol), self._rdtype)
-        marginalize = Marginalizer(self.num_bits_per_symbol)
-        self._llrs = backend.as_graph(functools.partial(self._summarize, marginalize))
+        self._llrs = self._new_graph()
 
     @takes_prior_third
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -107,6 +106,10 @@ class PointDemapper(LearnedBlock):
         """The constructor's arguments, with a snapshot of a constellation that was given."""
         is_standard = self.constellation_type is not None
         return self._config(constellation=None if is_standard else self._alphabet.get_config())
+
+    def _new_graph(self) -> Callable[..., Tensor]:
+        marginalize = Marginalizer(self.num_bits_per_symbol)
+        return backend.as_graph(functools.partial(self._summarize, marginalize))
 
     def _logits(self, windows: Tensor, points: Tensor, log_prior: Tensor) -> Tensor:
         """Log-posteriors ``[num_points, N]``, each column up to a constant.
@@ -180,12 +183,15 @@ class PointDemapper(LearnedBlock):
             raise ValueError("x holds a point to which the constellation gives probability 0.")
         return data, x.shape[-1]
 
-    def _prepare_fit(self, data: LinkData, row_length: int) -> tuple[Self, Examples]:
+    def _prepare_fit(self, data: LinkData, row_length: int, memory: int) -> tuple[Self, Examples]:
         """A twin to fit, which knows the scale and the SNRs of ``data``, and its examples."""
-        model, (points, probabilities) = self._untrained_twin(), self._alphabet.to_numpy()
+        model, (points, probabilities) = (
+            self._untrained_twin(memory=memory),
+            self._alphabet.to_numpy(),
+        )
         power = float(probabilities @ np.abs(points) ** 2)
-        model._record_training(*survey(data, points, power, row_length, self.memory))
-        return model, Examples(model._observe(data), data.indices, row_length, self.memory)
+        model._record_training(*survey(data, points, power, row_length, memory))
+        return model, Examples(model._observe(data), data.indices, row_length, memory)
 
 
 def normalize(logits: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
 from sionna_diffusion.receivers._link_data import Link, LinkData, join, observe
 from sionna_diffusion.receivers._logit_network import LogitNetwork
 
+_MOST_CURVATURE = 1e-3
+
 
 def _likelihoods(network: LogitNetwork, observations: Tensor, points: Tensor) -> Tensor:
     def run(rows: Tensor) -> Tensor:
@@ -25,6 +27,13 @@ def _likelihoods(network: LogitNetwork, observations: Tensor, points: Tensor) ->
     return backend.map_chunks(run, [observations], chunk_size(points.shape[0]))
 
 
+def _curvature(points: np.ndarray, centroids: np.ndarray) -> float:
+    """The share of the centroids' power that no gain and IQ imbalance explain."""
+    basis = np.stack([points, points.conj()], 1)
+    left = centroids - basis @ np.linalg.lstsq(basis, centroids, rcond=None)[0]
+    return float(np.var(left) / np.var(centroids))
+
+
 class Probe:
     """Sends rescaled points through a link, and moves the demapper's clouds to where they land."""
 
@@ -32,6 +41,11 @@ class Probe:
         self._link = link
         self._points = demapper._alphabet.to_numpy()[0]
         self._clouds = demapper._network.clouds(self._points)
+        if link is None and _curvature(self._points, self._clouds.centroids) > _MOST_CURVATURE:
+            raise ValueError(
+                "The demapper has learned a link that is not linear, so where rescaled points "
+                "arrive cannot be told without running it. Give DiffusionShaper that link as link=."
+            )
         # The network's corrections were learned at one scale and may mislead at another, so
         # the plain clouds compete with them.
         self._models = [demapper._untrained_twin()]

@@ -68,7 +68,7 @@ def train_fading(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
     """The first stage of CDDM's training: the small link in fading, and then with spreading."""
 
     def unspread() -> ImageLink:
-        link = ImageLink(1 / 8, RayleighFading(), use_gains=False)
+        link = ImageLink(1 / 8, RayleighFading(), spread=False, use_gains=False)
         take_what_fits(link, _small_link(checkpoint, data, changes))
         options = {"num_steps": 5000, "batch_size": 32, "learning_rate": 1.5e-3}
         return _fitted(link, checkpoint, data, options | changes)

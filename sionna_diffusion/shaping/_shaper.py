@@ -12,7 +12,6 @@ from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._random import draw_seed, preserved_generators
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.core._warnings import warn
 from sionna_diffusion.hardware import AdditiveNoise
 from sionna_diffusion.receivers import DiffusionDemapper, DiffusionReceiver
 from sionna_diffusion.receivers._link_data import Link
@@ -120,11 +119,6 @@ class DiffusionShaper:
         link = self._link or self._demapper._link
         if self._demapper.trained_snr_db is not None:
             self._demapper._warn_outside_training(to_tensor("no", no, "single"))
-            if link is None:
-                warn(
-                    "DiffusionShaper has no link to run, so it takes the link to be linear around "
-                    "what the demapper learned. Pass link= if it has an amplifier or a converter."
-                )
         probe, seed = Probe(self._demapper, link), draw_seed()
         opposite = nearest_points(self._points, -self._points)[0]
 

@@ -10,10 +10,10 @@ from sionna.phy.channel import GenerateOFDMChannel
 from sionna.phy.mapping import BinarySource, Mapper
 
 import sionna_diffusion as sd
-from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor
+from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor, qam_points
 from sionna_diffusion.experiments.common.channels import MODELS, gaussian, uplink_channels
 
-NUM_BITS = 4
+NUM_BITS, CARRIER_FREQUENCY = 4, 28e9
 
 
 def pick(*values: Any) -> Any:
@@ -24,6 +24,13 @@ def pick(*values: Any) -> Any:
 def spread(low: float, high: float) -> float:
     """Uniform on a logarithmic scale, with three digits."""
     return float(f"{math.exp(config.np_rng.uniform(math.log(low), math.log(high))):.3g}")
+
+
+def impaired(x: Tensor) -> Tensor:
+    """The transmitter that ``impaired-64qam`` was trained on."""
+    imbalance, amplifier = sd.IQImbalance(0.7, 4.0), sd.RappAmplifier(3.0, smoothness=2.0)
+    power = np.mean(np.abs(as_array(amplifier(imbalance(qam_points(6))))) ** 2)
+    return sd.PhaseNoise(3.0)(amplifier(imbalance(x)) * float(power**-0.5))
 
 
 class Slots(NamedTuple):
@@ -63,7 +70,10 @@ class GridSetup:
         users = pick(*(n for n in (1, 1, 2, 3, 4) if n <= antennas))
         delays = pick(0, 1) * rng.uniform(-0.5, 0.5, users).round(2) + 0.0
         blocks = min(round(spread(1, max_blocks)), 400 // (antennas * users))
-        channel = spread(20e-9 * 30 / spacing, 600e-9 * 30 / spacing), pick(0, *[spread(0.5, 35)] * 3)
+        channel = (
+            spread(20e-9 * 30 / spacing, 600e-9 * 30 / spacing),
+            pick(0, *[spread(0.5, 35)] * 3),
+        )
         levels = int(rng.integers(-10, 31)), spread(1e-6, 1e3)
         sizes = spacing, blocks, antennas
         return cls(pick(*MODELS), *sizes, dmrs, symbols, *channel, delays.tolist(), *levels)
@@ -82,9 +92,9 @@ class GridSetup:
             user.dmrs.config_type, user.dmrs.length, user.dmrs.additional_position = self.dmrs
         return nr.PUSCHTransmitter(configs).resource_grid
 
-    def slots(self, grid: ofdm.ResourceGrid) -> Slots:
+    def slots(self, grid: ofdm.ResourceGrid, most: int = 64) -> Slots:
         """The fewer antennas and subcarriers a slot has, the more slots."""
-        count = int(np.clip(1024 // (self.num_antennas * self.num_blocks * grid.num_tx), 8, 64))
+        count = int(np.clip(1024 // (self.num_antennas * self.num_blocks * grid.num_tx), 8, most))
         bits = BinarySource()([count, grid.num_tx, 1, int(grid.num_data_symbols) * NUM_BITS])
         x = as_array(ofdm.ResourceGridMapper(grid)(Mapper("qam", NUM_BITS)(bits)))
         link = self.model, grid, (count, self.num_antennas, 1), self.delay_spread, self.speed
@@ -115,10 +125,17 @@ class ArraySetup:
         sizes = antennas, antennas // pick(8, 16, 32), pick(1, 2, 4, 16, 64), paths
         return cls(*sizes, spread(5, 300), int(config.np_rng.integers(-5, 21)), spread(1e-6, 1e3))
 
+    @property
+    def subcarrier_spacing(self) -> float:
+        """In Hz."""
+        return 100e6 / self.num_subcarriers
+
     def channels(self, count: int) -> np.ndarray:
         """``[count, antennas, subcarriers]``, each at the power ``scale**2``."""
         distances = self.distance, 1.5 * self.distance
-        model = sd.NearFieldChannel(self.num_antennas, 28e9, self.num_paths, *distances)
-        grid = ofdm.ResourceGrid(1, self.num_subcarriers, 100e6 / self.num_subcarriers)
+        model = sd.NearFieldChannel(
+            self.num_antennas, CARRIER_FREQUENCY, self.num_paths, *distances
+        )
+        grid = ofdm.ResourceGrid(1, self.num_subcarriers, self.subcarrier_spacing)
         h = GenerateOFDMChannel(model, grid, normalize_channel=True)(count)
         return self.scale * as_array(sd.nearfield.from_sionna(h))

@@ -89,7 +89,10 @@ def timed_training(
     batch_size = 2 if size is Size.TINY else 16
 
     def train(num_steps: int, limit: int) -> tuple[sd.ImageLink, StepLog]:
-        link, clock = sd.ImageLink(1 / 8, sd.RayleighFading(), **NETWORKS[name]), StepLog(limit)
+        link, clock = (
+            sd.ImageLink(1 / 8, sd.RayleighFading(), spread=False, **NETWORKS[name]),
+            StepLog(limit),
+        )
         link.fit_images(training, 10, num_steps=num_steps, batch_size=batch_size, callbacks=[clock])
         return link, clock
 

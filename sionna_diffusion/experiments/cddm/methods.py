@@ -90,7 +90,7 @@ class Stages:
     def untrained_link(ratio: float, paper_size: bool) -> sd.ImageLink:
         """A link with our CNN, or with the paper's Swin Transformer."""
         options = sd.jscc.swin_configuration("div2k") if paper_size else {}
-        return sd.ImageLink(ratio, sd.RayleighFading(), use_gains=False, **options)
+        return sd.ImageLink(ratio, sd.RayleighFading(), use_gains=False, spread=False, **options)
 
     def equalizer(self, link: sd.ImageLink, schedule: Any = None, loss: str = "noise") -> Any:
         """The second stage, on the published loss (25), or with "coloured" on (22)."""

@@ -29,7 +29,9 @@ def uplink_channels(
     arrays = _array(num_ports, "omni"), _array(num_antennas, "38.901")
     common = letter, delay_spread, _CARRIER_FREQUENCY
     if kind == "TDL":
-        source = tr38901.TDL(*common, min_speed=speed, num_rx_ant=num_antennas, num_tx_ant=num_ports)
+        source = tr38901.TDL(
+            *common, min_speed=speed, num_rx_ant=num_antennas, num_tx_ant=num_ports
+        )
     elif kind == "CDL":
         source = tr38901.CDL(*common, *arrays, "uplink", min_speed=speed)
     else:

@@ -105,7 +105,7 @@ def published_refiner(
         small = {"strides": (4, 1), "multipliers": (1, 2)} | changes
         view = {
             "num_delays": 8,
-            "network": sd.DiffusionRefiner(somp).get_config()["network"] | small,
+            "network": sd.DiffusionRefiner(somp, num_rounds=0).get_config()["network"] | small,
         }
     refiner = sd.DiffusionRefiner(somp, conditioning="estimate", **view)
     refiner.fit_channels(draw, num_examples=lengths[0], num_steps=lengths[1], **options)

@@ -15,7 +15,12 @@ from sionna.phy.utils import ebnodb2no
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Size, Tensor, as_array, as_tensor
-from sionna_diffusion.experiments.common.channels import MODELS, frequency_response, gaussian, uplink_channels
+from sionna_diffusion.experiments.common.channels import (
+    MODELS,
+    frequency_response,
+    gaussian,
+    uplink_channels,
+)
 
 PUSCH_TITLES = {6: "64-QAM, amplifier at 3 dB back-off", 8: "256-QAM, amplifier at 4 dB back-off"}
 CHAIN = "IQ imbalance, clipper and Rapp; two users"

@@ -290,8 +290,12 @@ num_effective_subcarriers], complex
     def _check_pilots(self, y: Split, sent: Split | None) -> None:
         if backend.is_eager():
             pilots, first = self._plan.pilots, np.s_[:_CHECKED_SLOTS]
-            values = pilots.values[None] if sent is None else self._plan.at_pilots(sent[first]).numpy()
-            self._mismatch(np.nan_to_num(y[first].numpy(), posinf=0, neginf=0).astype(complex), values)
+            values = (
+                pilots.values[None] if sent is None else self._plan.at_pilots(sent[first]).numpy()
+            )
+            self._mismatch(
+                np.nan_to_num(y[first].numpy(), posinf=0, neginf=0).astype(complex), values
+            )
 
     def _link_shape(self) -> tuple[int, ...]:
         pilots = self._plan.pilots
@@ -310,7 +314,10 @@ num_effective_subcarriers], complex
         size = backend.peak(backend.peak(size, 2), 1)
         scale = nonzero(size)
         y, no = y.scaled(1 / scale), no / scale / scale
-        signal = ops.mean(y[..., : len(self._plan.pilots.places)].abs2() - no, (1, 2), keepdims=True) / self._plan.pilots.power
+        signal = (
+            ops.mean(y[..., : len(self._plan.pilots.places)].abs2() - no, (1, 2), keepdims=True)
+            / self._plan.pilots.power
+        )
         self._warn_outside_training(no / (ops.relu(signal) + 1e-20))
         deviation = ops.sqrt(no + 1e-12)
         y = y.scaled(1 / deviation)

@@ -30,7 +30,9 @@ class Mismatch:
         first = np.flatnonzero(partners)
         self._pairs = order[first], order[first + partners[first]]
         # A steady turn from pilot to pilot is a delay, and differs between streams and gaps.
-        kinds = np.vstack([pilots.values[:, self._pairs[0]] != 0, np.diff(columns[[*self._pairs]], axis=0)])
+        kinds = np.vstack(
+            [pilots.values[:, self._pairs[0]] != 0, np.diff(columns[[*self._pairs]], axis=0)]
+        )
         kinds = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
         self._kinds = kinds[:, None] == np.unique(kinds)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from keras import ops
 
 from sionna_diffusion.core._backend import backend
@@ -18,6 +19,8 @@ from sionna_diffusion.ofdm._estimation._window import Window, pilot_gap
 
 #: The most pilots in a window's block, and those of a coarse estimate.
 _MAX_PILOTS = 160, 64
+#: Of so many groups' worth of pilots, the other streams' leftovers reach a stream's own delays.
+_LEAK = 3
 
 
 class Plan:
@@ -63,6 +66,9 @@ class Plan:
             # Longer delays than its groups resolve belong to the other streams.
             gaps = [pilot_gap(seen.frequencies, 0) for seen in pilots.streams]
             self._second = Tiling(list(zip(pilots.alone, gaps, strict=True)), *options)
+            counts = np.array([[len(np.unique(seen.frequencies))] for seen in pilots.streams])
+            self._leak = to_tensor("leak", _LEAK / counts, precision)
+            self._own_elements = to_tensor("own", is_sent.T / is_sent.sum(1), precision)
             self._ambiguity = to_tensor("ambiguity", pilots.ambiguity[:, None, None], precision)
 
     def __call__(
@@ -85,8 +91,12 @@ class Plan:
             return h * outward, error
         h = self._first(y[:, :, None] * inward, first)[0] * outward
         arrived = self.at_pilots(h) * sent[:, None]
-        own = arrived + (y - arrived.map(ops.sum, 2))[:, :, None]
-        h, error = self._second(own * inward, last)
+        left = (y - arrived.map(ops.sum, 2))[:, :, None]
+        # What the cancellation leaves lies at other delays, but few pilots cannot keep it out.
+        power = ops.mean(backend.matmul(left.abs2(), self._own_elements), 1, keepdims=True)
+        noise = 1 + self._leak * ops.relu(ops.stop_gradient(ops.swapaxes(power, 2, 3)) - 1)
+        h, error = self._second((arrived + left).scaled(ops.rsqrt(noise)) * inward, last)
+        h, error = h.scaled(ops.sqrt(noise)[..., None]), error * noise[..., None]
         return h * outward, error + self._ambiguity * ops.mean(h.abs2(), (1, 3, 4), keepdims=True)
 
     def at_pilots(self, x: Split) -> Split:

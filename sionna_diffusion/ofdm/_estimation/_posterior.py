@@ -67,7 +67,9 @@ class Posterior:
         self.variances, rows = in_block_order(window, variances), window.features.shape[0]
         self.noise = noise + _LOADING / rows * ops.sum(self.variances, -1, keepdims=True)
         covariance = times(self._features * self.variances, self._transposed)
-        self._factor = backend.cholesky(covariance + self.noise * ops.eye(rows, dtype=variances.dtype))
+        self._factor = backend.cholesky(
+            covariance + self.noise * ops.eye(rows, dtype=variances.dtype)
+        )
 
     def __call__(self, seen: Tensor) -> tuple[Tensor, Tensor]:
         """The cells' mean, and the observations times their inverse covariance."""

@@ -17,6 +17,8 @@ from sionna_diffusion.ofdm._grid import pilot_grid
 _MAX_SUBCARRIERS = 144
 #: In standard deviations of what noise alone leaves.
 _MARGIN = 2.5
+#: On correlated antennas, an error lies within the span more than its share.
+_UNSEEN = 1.4
 
 
 class Residual:
@@ -59,7 +61,7 @@ class Residual:
         aging = clear(seen - expected, self._trend)
         flat = clear(seen - expected - aging * self._ages, 1.0)
         powers, doubts = (ops.mean(x, (1, 3, 4), keepdims=True) for x in (h.abs2(), claimed))
-        return error + aging * self._ages * _shares(powers) + flat * _shares(doubts)
+        return error + _UNSEEN * (aging * self._ages * _shares(powers) + flat * _shares(doubts))
 
 
 def _outside(y: Split, h: Split) -> Tensor:

@@ -109,7 +109,9 @@ def estimate_window(
     error = window.unit**2 * (noise * error + misfit * window.num_observations)
     if network is not None:
         # Far from its training the network may fear more than guessing zero would cost.
-        error = ops.minimum(error, window.unit**2 * noise * (power * (1.5 + blind) + 4 * window.num_observations))
+        error = ops.minimum(
+            error, window.unit**2 * noise * (power * (1.5 + blind) + 4 * window.num_observations)
+        )
     turn = Split.from_angle(shift[..., None] * window.symbol_times[:, None])
     return turn.scaled(extension[:, None]).matmul(modes), error[:, None]
 

@@ -16,6 +16,8 @@ from sionna_diffusion.ofdm._estimation._tiling import Sums
 from sionna_diffusion.ofdm._estimation._window import pilot_gap
 
 _NUM_ARCS = 8
+#: Of the strongest path's power. The taper's sidelobes lie below it.
+_WEAKEST = 2e-3
 
 
 class Timing:
@@ -55,6 +57,7 @@ class Timing:
         self._moments, self._arcs, self._blur, self.reach = (
             to_tensor("constant", array, precision) for array in arrays
         )
+        self._turns = to_tensor("turns", np.where(np.abs(circle) > 0, turns, 1.0), precision)
         #: Whether the band is so wide that some delays hold noise alone.
         self.shows_noise: bool = min(len(np.unique(offset)) for offset in offsets) >= 12
 
@@ -87,7 +90,14 @@ class Timing:
         coherence = (real * real + imag * imag) / ops.square(total * self._blur)
         spread = ops.sqrt(-ops.log(ops.clip(coherence, 0.5, 0.9999))) / (2 * math.pi)
         first = mean - spread
-        suits = (mean > -0.02 * share) & (first > -0.1 * share) & (first < 0.08 * share)
-        # Scattered paths that seem this early are late ones that have wrapped around.
-        suits = suits | ((first < -0.4) & (spread > 0.08))
-        return first * self.reach, ops.where(suits, 0 * first, first) * self.reach
+        # A weak path may come well before the strong ones, and must stay within the window.
+        is_path = (power > _WEAKEST * backend.peak(power, 2)) & (self._turns > -share / 16)
+        onset = -backend.maximum(ops.where(is_path, -self._turns, -1.0), 2)
+        delay = ops.minimum(first, onset)
+        suits = (
+            ((mean > -0.02 * share) | (first > 0)) & (delay > -0.1 * share) & (delay < 0.08 * share)
+        )
+        # Scattered paths that seem this early are late ones that have wrapped around, and paths
+        # that fill the whole reach have no mean.
+        suits = suits | ((first < -0.38) & (spread > 0.08)) | (coherence < 0.4)
+        return first * self.reach, ops.where(suits, 0 * delay, delay) * self.reach
