@@ -379,7 +379,7 @@ CASES = {
     "refiner": Case(
         sd.DiffusionRefiner,
         (_somp,),
-        TINY_REFINER,
+        TINY_REFINER | {"num_rounds": 0},
         inputs=pilots,
         untrained=True,
         bad={"estimator": (_combiner,), "num_steps": (_somp, "mean", 5)},

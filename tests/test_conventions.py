@@ -150,7 +150,7 @@ def test_a_fit_that_explains_next_to_nothing_says_so():
     for wrong in (drifting, y[::-1]):
         with pytest.warns(UserWarning, match="explains next to nothing"):
             demapper.fit_measurements(x, wrong, no)
-        with pytest.warns(UserWarning, match="explains only"):
+        with pytest.raises(ValueError, match="explains only"):
             sd.MemoryPolynomialAmplifier.from_measurements(x, wrong, 3, 2)
 
     def drowned(x, no):

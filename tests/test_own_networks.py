@@ -164,7 +164,7 @@ def test_an_interrupted_run_leaves_the_network_as_it_was(make):
     [
         (lambda net: sd.DiffusionReceiver(denoiser=net), r"x \[n, 2\], sigma \[n, 1\].* \[n, 2\]"),
         (lambda net: sd.CDDMEqualizer(8, network=net), r"-> real \[n, 1, 2, 24\]"),
-        (lambda net: sd.DiffusionRefiner(somp(), network=net), r"-> real \[n, 16, 16, 38\]"),
+        (lambda net: sd.DiffusionRefiner(somp(), network=net), r"-> real \[n, 20, 16, 25\]"),
         (lambda net: image_link(encoder=net), r"tiles \[n, 4, 4, 3\]\) -> real \[n, 6, 2\]"),
         (lambda net: image_link(decoder=net), r"x \[n, 6, 2\].* -> real \[n, 4, 4, 3\]"),
         (lambda net: image_link(equalizer=net), r"y \[n, 6\].* -> complex \[n, 6\]"),

@@ -23,6 +23,8 @@ FIXTURES = Path(__file__).parent / "fixtures"
 SAVED_LAYERS = sorted(FIXTURES.glob("layers-v*/*.keras"))
 #: Tested below, and in tests/ofdm/detection/test_migration.py.
 IMPROVED = "detector", "fitted-detector", "pas-receiver"
+#: Their estimates are the same, and their err_var counts more kinds of error.
+LARGER_ERR_VAR = "channel-estimator", "somp"
 
 
 def public_api():
@@ -51,7 +53,7 @@ def public_api():
 
 
 def test_the_public_api_is_the_recorded_one():
-    """Add new names and options to the record; never change or remove an entry."""
+    """Add new names and options to the record. A changed entry needs its line in the changelog."""
     assert public_api() == json.loads((FIXTURES / "public_api.json").read_text())
 
 
@@ -76,6 +78,11 @@ def test_a_saved_layer_gives_what_it_gave(path, monkeypatch):
     with untraced():
         layer = keras.saving.load_model(path)
     output = output_of(layer, path.stem, inputs, monkeypatch)
+    if path.parent.name == "layers-v1" and path.stem in LARGER_ERR_VAR:
+        (output, err_var), (expected, least) = (
+            np.split(x, [2 * x.shape[-1] // 3], -1) for x in (output, expected)
+        )
+        assert (err_var > 0.999 * least).all()
     np.testing.assert_allclose(output, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -101,9 +108,10 @@ def resume_small_denoiser(checkpoint, **options):
     )
 
 
-def test_a_checkpoint_of_version_1_resumes_to_the_same_loss(tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path)
-    expected = json.loads((FIXTURES / "checkpoint-v1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_resumes_to_the_same_loss(version, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint-v{version}.npz", tmp_path)
+    expected = json.loads((FIXTURES / f"checkpoint-v{version}.json").read_text())
     assert resume_small_denoiser(path)["loss"] == pytest.approx(expected["loss"], rel=1e-3)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import keras
 from sionna.phy import config
@@ -38,6 +38,8 @@ class Block(backend.Module, keras.layers.Layer):
 
     #: Of what the layer saves. A class whose config or weights change raises its own.
     _FORMAT_VERSION = 1
+    #: What a file that was written before an argument existed means by leaving it out.
+    _IF_ABSENT: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -146,7 +148,7 @@ class Block(backend.Module, keras.layers.Layer):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The layer that ``get_config`` described."""
-        arguments = dict(config)
+        arguments = cls._IF_ABSENT | config
         version = arguments.pop("format_version", cls._FORMAT_VERSION)
         check_format_version(f"This saved {cls.__name__}", version, cls._FORMAT_VERSION)
         with building(settings.check_device(arguments.get("device"))):

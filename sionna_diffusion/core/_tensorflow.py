@@ -143,7 +143,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def once_set(is_set: bool, flag: Tensor, then: Callable[[], Any], before: Callable[[], Any]) -> Any:
-    """``then()`` if a weight's ``flag`` is above 0. A graph traced before that gets both branches."""
+    """``then()`` if a weight's ``flag`` is above 0. A graph traced earlier gets both."""
     if is_set or tf.executing_eagerly():
         return then() if is_set else before()
     return tf.cond(flag > 0, then, before)

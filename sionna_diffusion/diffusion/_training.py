@@ -15,14 +15,11 @@ from sionna_diffusion.core._isolation import isolated_training
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._random import draw_seed, preserved_generators
 from sionna_diffusion.core._types import History, PathLike, Tensor
-from sionna_diffusion.diffusion._checkpoint import Checkpoint, TrainingState
-
-Batch = tuple[np.ndarray, ...]
+from sionna_diffusion.diffusion._checkpoint import Batch, Checkpoint, TrainingState
 
 _STEPS_PER_EPOCH = 100
 #: Tracing a step takes TensorFlow as long as this many eager ones.
 _MAX_EAGER_STEPS = 20
-_NUM_PROBES = 16
 
 
 class _Objective(keras.Model):
@@ -171,10 +168,9 @@ def train(
     if checkpoint is not None:
         settings = {"layer": type(layer).__name__, "num_steps": num_steps}
         settings |= {"learning_rate": learning_rate, **(task or {})}
-        store = Checkpoint(
-            checkpoint, settings, model.trainable_variables + model.optimizer.variables
-        )
-        state = _resumed(store, model, draw_batch, validation) or state
+        variables = model.trainable_variables + model.optimizer.variables
+        store = Checkpoint(checkpoint, settings, variables, draw_batch)
+        state = _resumed(store, model, validation) or state
 
     def draw(step: int) -> tuple[Batch]:
         # A generator for each step, so that neither prefetching nor resuming changes a batch.
@@ -202,15 +198,9 @@ def train(
 
 
 def _resumed(
-    store: Checkpoint,
-    model: _Objective,
-    draw_batch: Callable[[np.random.Generator], Batch],
-    validation: Batch | None,
+    store: Checkpoint, model: _Objective, validation: Batch | None
 ) -> TrainingState | None:
-    """The stored state, if its weights do on these data as they did on their own.
-
-    A run that is started again draws other samples, so the data themselves cannot be compared.
-    """
+    """The stored state, if its weights do on these data as they did on their own."""
     if not store.path.exists():
         return None
 
@@ -222,25 +212,22 @@ def _resumed(
         for variable, value in zip(model.trainable_variables, values, strict=False):
             variable.assign(value)
 
-    probes = [draw_batch(np.random.default_rng(index)) for index in range(_NUM_PROBES)]
-    fresh, before = losses(probes), [v.numpy() for v in model.trainable_variables]
+    fresh, before = losses(store.probes()), [v.numpy() for v in model.trainable_variables]
     state = store.restore()
     assert state is not None
-    found, recent = losses(probes), state.losses[-4:]
+    found, recent = losses(store.probes()), state.losses[-4:]
     gained = max(fresh.mean() - found.mean(), 0)
     # An epoch's mean lags behind its last weights, and samples that were trained on do better.
     slack = (
-        5 * found.std() / math.sqrt(_NUM_PROBES)
+        5 * found.std() / math.sqrt(len(found))
         + gained / 4
         + np.ptp(recent)
         + 0.02 * abs(recent[-1])
     )
     if not -slack - gained * (len(recent) == 1) <= found.mean() - recent[-1] <= slack:
         assign(before)
-        raise ValueError(
-            f"The checkpoint {store.path} had reached a loss of {recent[-1]:.3g}, and its weights "
-            f"have {found.mean():.3g} on these data, so it is of another link or source. Delete "
-            "it, or choose another path."
+        raise store.refusal(
+            f"its loss was {recent[-1]:.3g}, and is {found.mean():.3g} on these data"
         )
     if validation is not None and state.best_weights:
         resumed = [v.numpy() for v in model.trainable_variables]

@@ -211,8 +211,9 @@ def _fit(
         fit, x = other, centred
     if fit.left > _MOST_LEFT:
         raise ValueError(
-            f"The model explains only {1 - fit.left:.0%} of the power of y. x and y must be aligned "
-            "in time, at one sample rate, with no frequency offset and the signal above the noise."
+            f"The model explains only {1 - fit.left:.0%} of the power of y. x and y must be "
+            "aligned in time, at one sample rate, with no frequency offset and the signal above "
+            "the noise."
         )
     return x, fit.coefficients, fit.offset
 

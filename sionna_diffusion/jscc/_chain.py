@@ -3,7 +3,7 @@
 import contextlib
 import types
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
@@ -54,6 +54,7 @@ class ImageChain(LearnedBlock):
     """Encoder, channel, equalizer and decoder. `ImageLink` documents it, and adds the training."""
 
     _UNTRAINED = "call fit_images, or use from_pretrained."
+    _IF_ABSENT: ClassVar = {"spread": False}
 
     def __init__(
         self,
@@ -89,13 +90,15 @@ class ImageChain(LearnedBlock):
         self.bandwidth_ratio = self.encoder.bandwidth_ratio
         self.equalizer, equalize = self._checked_equalizer(equalizer)
         self._layer = channel if isinstance(channel, keras.Layer) else None
+        is_plain = channel is None or isinstance(channel, AdditiveNoise | PassbandChannel)
+        may_spread = not is_plain and "adaptive" not in kinds
         # Out of Keras's sight, which would adopt a Sionna block on PyTorch.
         self._held = types.SimpleNamespace(
             channel=channel,
             awgn=AdditiveNoise("gaussian", precision=self.precision),
             equalize=equalize,
-            spreads=bool(spread),
-            is_probed=channel is None or isinstance(channel, AdditiveNoise | PassbandChannel),
+            spreads=None if spread is None and may_spread else bool(spread),
+            is_checked=False,
             sizes={name: np.asarray(size).tolist() for name, size in sizes.items()},
             given_ends={
                 "encoder": None if encoder is None else self.encoder,
@@ -122,7 +125,7 @@ class ImageChain(LearnedBlock):
         x, length = self.encoder(images), self.encoder.symbols_per_tile
         packets = ops.reshape(x, (-1, x.shape[-1] // length, length))
         no = per_example("no", no, images, 3)[..., 0]
-        self._probe(packets, no)
+        self._choose_spreading(packets, no)
         received = self._receive(self._transmitted(packets), no)
         self._warn_outside_training(no, *_gains(no, received))
         rows = self.decoder._images(*self._equalize(received), *images.shape[-3:-1])
@@ -206,20 +209,12 @@ class ImageChain(LearnedBlock):
             return lambda y, no: self._call_equalizer({"y": y, "no": no}, training)
         return self.channel.denoise if isinstance(self.channel, DenoisedChannel) else None
 
-    def _probe(self, packets: Tensor, no: Tensor) -> None:
-        """Finds out once whether the channel fades, and whether its ``h`` is a gain."""
-        if self._held.is_probed:
-            return
-        is_eager = backend.is_eager()
-        with preserved_generators() if is_eager else contextlib.nullcontext():
-            found = named_outputs(self.channel(packets, no))
-        h = found.get("h")
-        if is_eager and h is not None:
-            h = align("h", self._convert("h", h), packets)
-            check_gains(*map(to_numpy, (packets, found["y"], h)))
-        if self.spread is None and self.encoder.architecture != "adaptive":
-            self._held.spreads = h is not None or found.get("no") is not None
-        self._held.is_probed = True
+    def _choose_spreading(self, packets: Tensor, no: Tensor) -> None:
+        """Unless the user has, by one trial of the channel."""
+        if self._held.spreads is None:
+            with preserved_generators() if backend.is_eager() else contextlib.nullcontext():
+                found = named_outputs(self.channel(packets, no))
+            self._held.spreads = any(found.get(name) is not None for name in ("h", "no"))
 
     def _transmitted(self, packets: Tensor) -> Tensor:
         if not self._held.spreads:
@@ -269,16 +264,23 @@ class ImageChain(LearnedBlock):
                 f"channel returned y of shape {tuple(outputs['y'].shape)} for x of shape "
                 f"{tuple(packets.shape)}; they must be equal."
             )
-        return {
+        outputs = {
             n: ops.broadcast_to(align(n, v, packets), ops.shape(packets))
             for n, v in outputs.items()
         }
+        if "h" in outputs and backend.is_eager() and not self._held.is_checked:
+            check_gains(*map(to_numpy, (packets, outputs["y"], outputs["h"])))
+            self._held.is_checked = True
+        return outputs
 
-    def _probe_for_training(self, snr_db: tuple[float, float], batch_size: int) -> None:
-        shape, no = (batch_size, 1, self.encoder.symbols_per_tile), 10 ** (-snr_db[1] / 10)
-        x = np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
-        with backend.no_gradients():
-            self._probe(self._convert("x", x), self._convert("no", np.full((batch_size, 1, 1), no)))
+    def _try_channel(self, snr_db: tuple[float, float], batch_size: int) -> None:
+        """Before training, whose compiled steps can neither choose nor check."""
+        shape = batch_size, 1, self.encoder.symbols_per_tile
+        x = self._convert("x", np.exp(2j * np.pi * np.random.default_rng(0).random(shape)))
+        no = self._convert("no", np.full((batch_size, 1, 1), 10 ** (-snr_db[1] / 10)))
+        with preserved_generators(), backend.no_gradients():
+            self._choose_spreading(x, no)
+            self._receive(x, no)
 
     def _snr_at_receiver(self, snr_db: tuple[float, float], batch_size: int) -> tuple[float, float]:
         """The range ``snr_db``, behind the channel's path loss if it has one."""

@@ -82,7 +82,7 @@ def fit_ends(
     check_training(num_steps, learning_rate, options)
     check_choice("train_encoder", train_encoder, (False, True))
     _check_ends(link, papr_weight, mixed_precision)
-    link._probe_for_training(objective.snr_db, objective.batch_size)
+    link._try_channel(objective.snr_db, objective.batch_size)
     dtype = "bfloat16" if mixed_precision else "float32"
     learns = train_encoder and not isinstance(link.equalizer, CDDMEqualizer)
     model = link._twin(channel=None, equalizer=link.equalizer if learns else None, trainable=True)
@@ -120,7 +120,7 @@ def fit_ends(
 
 def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -> History:
     """Trains a user's equalizer to restore the symbols that went through the link's channel."""
-    link._probe_for_training(objective.snr_db, objective.batch_size)
+    link._try_channel(objective.snr_db, objective.batch_size)
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with backend.no_gradients():
@@ -153,7 +153,7 @@ def fit_in_stages(
     )
     check_training(max(first, second, third, 1), learning_rate, options)
     _check_ends(link, **of_ends)
-    link._probe_for_training(objective.snr_db, objective.batch_size)
+    link._try_channel(objective.snr_db, objective.batch_size)
     is_own = not isinstance(link.equalizer, CDDMEqualizer)
     if is_own and of_equalizer:
         raise ValueError(f"{next(iter(of_equalizer))} is given, but only a CDDMEqualizer takes it.")
@@ -199,7 +199,7 @@ def fit_in_stages(
     chosen = [stage for stage, n in zip(stages, (first, second, third), strict=True) if n]
     task = objective.task | {"stages": [first, second, third], "learning_rate": learning_rate}
     with restored_on_failure(model):
-        history = run_stages(model, chosen, task, checkpoint)
+        history = run_stages(model, chosen, task, checkpoint, objective.draw_batch)
     link._take_weights(model)
     link._record_training(model._record[0], model._record[1:])
     link.equalizer.set_weights(equalizer.get_weights())

@@ -4,22 +4,28 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._types import History, PathLike
-from sionna_diffusion.diffusion._checkpoint import Checkpoint, TrainingState
+from sionna_diffusion.diffusion._checkpoint import Batch, Checkpoint, TrainingState
 
 #: Takes the path of its own checkpoint, and a seed that is the same when it resumes.
 Stage = Callable[[Path | None, int], History]
 
 
 def run_stages(
-    model: LearnedBlock, stages: Sequence[Stage], task: dict[str, Any], checkpoint: PathLike | None
+    model: LearnedBlock,
+    stages: Sequence[Stage],
+    task: dict[str, Any],
+    checkpoint: PathLike | None,
+    draw_batch: Callable[[np.random.Generator], Batch],
 ) -> History:
     """Runs the stages on ``model``. ``checkpoint`` holds its weights after each."""
     state, store = TrainingState(seed=draw_seed()), None
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, task, model.weights)
+        store = Checkpoint(checkpoint, task, model.weights, draw_batch)
         state = store.restore() or state
         for layer in model._flatten_layers():
             if isinstance(layer, LearnedBlock):

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import keras
 from keras import ops
@@ -128,6 +128,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     """
 
     _UNTRAINED = "call fit_channels, or use from_pretrained."
+    _IF_ABSENT: ClassVar = {"num_rounds": 0}
 
     def __init__(
         self,

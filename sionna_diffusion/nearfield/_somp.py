@@ -126,6 +126,5 @@ class PolarSOMP(Estimator):
         ratio = math.log(self._table.shape[0]) / gains.shape[2]
         most = level * (1 + math.sqrt(2 * ratio) + 2 * ratio / 3)
         power = ops.mean(gains.abs2(), 2, keepdims=True)
-        return ops.relu(
-            ops.minimum(power, most) * ops.minimum(2 * most / (power + 1e-20), 1.0) - level
-        )
+        by_chance = ops.minimum(power, most) * 2 * most / ops.maximum(power, 2 * most + 1e-9)
+        return ops.relu(by_chance - level)

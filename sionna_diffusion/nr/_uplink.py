@@ -76,9 +76,7 @@ class Uplink:
         for number in range(self.num_slots):
             if np.allclose(sent, self.pilots(number), atol=1e-4):
                 return number
-        raise ValueError(
-            "The transmitter's pilots were changed, and are not the DMRS of any slot of its configs."
-        )
+        raise ValueError("The transmitter's pilots were changed, and are not the DMRS of any slot.")
 
     def grid(self, pilots: np.ndarray) -> dict[str, Any]:
         """The snapshot of a resource grid with these ``pilots``, and a transmitter a stream."""

@@ -44,12 +44,13 @@ class LivePilots:
         """``[symbols, fft_size]``: the pilots over the `first` ones, or None if they are those."""
         if self.source is self.first or not len(self._values):
             return None
-        values = to_tensor("pilots", self.source.pilot_pattern.pilots, self._precision)
+        values = self.source.pilot_pattern.pilots
         if backend.is_eager():
             known = to_numpy(values).ravel()
             if known.shape == self._values.shape and np.allclose(known, self._values, 1e-6):
                 return None
             self._check(pilot_grid(self.snapshot())[0])
+        values = to_tensor("pilots", values, self._precision)
         sent = Split.of(values).map(ops.reshape, (-1,)).map(backend.take, self._places)
         return sent.map(ops.reshape, self._ones.shape) * self._inverses + self._ones
 

@@ -1,7 +1,7 @@
 """The diffusion demapper: calibrated LLRs for a link that it learns."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
@@ -84,6 +84,8 @@ class DiffusionDemapper(PointDemapper):
     >>> tuple(demapper(np.zeros((8, 100), complex), 0.01).shape)
     (8, 600)
     """
+
+    _IF_ABSENT: ClassVar = {"memory": 0}
 
     def __init__(
         self,

@@ -77,7 +77,7 @@ class Link:
             self._send(points, rng.choice(len(points), self.shape, p=probabilities), no)
             for no in power * 10 ** (-np.linspace(*snr_db, max(num_calls, _MIN_CALLS)) / 10)
         )
-        check_gains(points[data.indices], data.y, data.h)
+        _check_signal(points, data)
         return data
 
     def send_all(self, points: np.ndarray, indices: np.ndarray, no: float) -> LinkData:
@@ -111,7 +111,7 @@ def from_recordings(
             + _advice_on_sent(points, x, check_data("y", y))
         )
     data = observe(indices, y, no, h, err_var)
-    check_gains(points[data.indices], data.y, data.h)
+    _check_signal(points, data)
     return data
 
 
@@ -127,3 +127,9 @@ def _advice_on_sent(points: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
     if _are_points(points, nearest_points(points, y)[1]):
         return "But y lies on it. Give the sent symbols first, and the received ones second."
     return "Give the symbols as Sionna's Mapper makes them, before any distortion."
+
+
+def _check_signal(points: np.ndarray, data: LinkData) -> None:
+    if not data.y.any():
+        raise ValueError("y is zero throughout; the link passes no signal.")
+    check_gains(points[data.indices], data.y, data.h)

@@ -60,7 +60,8 @@ def choose_memory(data: LinkData, points: np.ndarray, row_length: int) -> int:
     most = min(most, (row_length - 1) // 4, MAX_MEMORY)
     if abs(strongest) > most:
         raise ValueError(
-            f"x and y are not aligned, or the link has an echo: {describe_lag(int(strongest), 'symbol')}. "
+            "x and y are not aligned, or the link has an echo: "
+            f"{describe_lag(int(strongest), 'symbol')}. "
             f"These symbols allow a memory of {max(most, 0)}. Align them with np.roll(y, "
             f"{-strongest}, axis=-1), or give more and longer rows, or set memory=0."
         )

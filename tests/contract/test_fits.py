@@ -98,6 +98,8 @@ def test_a_fit_runs_on_the_layers_device(name, request):
 
 @fits
 def test_a_function_that_was_compiled_before_a_fit_follows_it(name):
+    if ON_TORCH and name not in ("mlp", "channel-estimator"):
+        pytest.skip("PyTorch reads the weights at each call, and only the estimator branches.")
     layer, inputs = SAMPLES[name].make(), SAMPLES[name].inputs
     compiled = Compiled(layer, inputs)
     before = seeded(compiled, *inputs)

@@ -35,20 +35,32 @@ def crosses_the_target(table):
         assert shares.iloc[0] > 0.1 >= shares.iloc[-1]
 
 
+def decodes_before_sionnas_receiver(table):
+    """A curve ends at the first SNR that meets the target, or where its walk gives up."""
+    ends = table.groupby("curve")["ebno_db"].max()
+    crosses_the_target(table[table["curve"] != "Sionna's receiver"])
+    assert ends["JointReceiver"] <= ends["Sionna's receiver"] + 0.5
+
+
 def check_demo(demo):
-    crosses_the_target(demo)
+    decodes_before_sionnas_receiver(demo)
 
 
 def check_pusch(pusch_256qam):
-    crosses_the_target(pusch_256qam[pusch_256qam["curve"] != "Sionna's receiver"])
+    decodes_before_sionnas_receiver(pusch_256qam)
 
 
 def check_neural_receiver(neural_receiver):
-    crosses_the_target(neural_receiver)
+    decodes_before_sionnas_receiver(neural_receiver)
 
 
 def check_setups(setups):
-    assert (setups["ahead"] >= setups["behind"]).all()
+    assert (setups["ahead"] > setups["behind"]).all()
+
+
+def check_audit(audit):
+    assert audit.set_index("layer")["gain_db"]["DiffusionChannelEstimator"] > 0
+    assert audit["lead"].min() > -4
 
 
 def check_impaired(impaired):
@@ -64,6 +76,7 @@ def check_amplifier(amplifier, amplifier_fit):
 def check_ofdm(ofdm):
     errors = wide(ofdm, "bit_errors", "ebno_db")
     assert (errors.iloc[-1] < errors.iloc[0] / 2).all()
+    assert errors["DiffusionDemapper"].iloc[-1] == 0
 
 
 def check_hardware(hardware):
@@ -154,7 +167,8 @@ def check_near_field_steps(near_field_steps):
 
 
 def check_near_field_cdl(near_field_cdl):
-    assert near_field_cdl["nmse_db"].between(-35, 0).all()
+    errors = near_field_cdl.set_index("curve")["nmse_db"]
+    assert -35 < errors["DiffusionRefiner"] < errors["angular SOMP, 64 atoms"] - 5 < -14
 
 
 def check_near_field_squint(near_field_squint):

@@ -17,7 +17,7 @@ def small_link():
     network = {"num_channels": 2, "attention_levels": ()}
     equalizer = sd.CDDMEqualizer(6, (1, 1), covariance=False, network=network)
     sizes = {"tile_size": 4, "num_channels": 4, "num_blocks": 0}
-    return sd.ImageLink(1 / 8, sd.RayleighFading(), equalizer=equalizer, **sizes)
+    return sd.ImageLink(1 / 8, sd.RayleighFading(), equalizer=equalizer, spread=False, **sizes)
 
 
 def changed(layer, other):

@@ -38,8 +38,8 @@ def test_through_an_amplifier_it_beats_the_best_maxwell_boltzmann(tmp_path):
 
     demapper.save(tmp_path / "demapper.keras")
     loaded = keras.saving.load_model(tmp_path / "demapper.keras")
-    with pytest.warns(UserWarning, match="no link to run"):
-        assert sd.DiffusionShaper(loaded, num_samples=500)(0.1).sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="Give DiffusionShaper that link"):
+        sd.DiffusionShaper(loaded, num_samples=500)(0.1)
 
 
 def test_the_seed_reproduces_it():

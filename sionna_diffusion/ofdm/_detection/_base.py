@@ -187,7 +187,7 @@ class GridDetector(LearnedBlock):
         self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, prior: Tensor, pilots: Split
     ) -> Tensor:
         """``[batch, streams, num_data_symbols, num_bits_per_symbol]``."""
-        slot, on_grid = self._cells.slot(y, h_hat, err_var, no, pilots), None
+        slot, on_grid = self._cells.slot(y, h_hat, err_var, no, pilots=pilots), None
         if prior is not None:
             by_bit = ops.transpose(backend.clip(prior, -MAX_PRIOR, MAX_PRIOR), (0, 3, 1, 2))
             on_grid = (self._cells.for_each(self._layout.to_grid(by_bit)),)

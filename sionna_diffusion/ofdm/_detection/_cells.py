@@ -61,7 +61,7 @@ class Cells:
         err_var = ops.broadcast_to(err_var, ops.shape(h_hat))
         return [flatten_batch(y, 4), flatten_batch(h_hat, 6), flatten_batch(err_var, 6), no]
 
-    def slot(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, pilots: Split) -> Slot:
+    def slot(self, y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor, *, pilots: Split) -> Slot:
         """From `rows`."""
         layout, antennas = self.layout, y.shape[2]
 

@@ -53,7 +53,7 @@ def observe(
 
     @backend.as_graph
     def start(inputs: Sequence[Tensor]) -> tuple[Slot, State]:
-        slot = cells.slot(*inputs[1:], cells.layout.pilots)
+        slot = cells.slot(*inputs[1:], pilots=cells.layout.pilots)
         x = loop.symbols.on_grid(Split.of(inputs[0])).map(cells.for_each)
         return slot._replace(pilots=slot.pilots + x), first_state(slot)
 

@@ -37,7 +37,7 @@ class Mismatch:
         self._kinds = kinds[:, None] == np.unique(kinds)
 
     def __call__(self, y: np.ndarray, pilots: np.ndarray) -> None:
-        """``y`` is ``[batch, antennas, elements]`` and ``pilots`` ``[batch or 1, streams, ...]``."""
+        """For ``[batch, antennas, elements]``, and ``pilots`` ``[batch or 1, streams, ...]``."""
         received, sent = (
             np.sum(x[..., self._pairs[0]] * x[..., self._pairs[1]].conj(), 1) for x in (y, pilots)
         )

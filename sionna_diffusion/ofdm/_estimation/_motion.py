@@ -32,8 +32,8 @@ def time_modes(times: np.ndarray, is_coarse: bool = False) -> np.ndarray:
 class Motion:
     """Wiener interpolation over time, at the Doppler spread that the modes' energies show.
 
-    ``assumed`` is the spread in radians per symbol where pilots in one symbol cannot show it. Pilots
-    that lie close together show a slope, but the slot magnifies its noise: they `extrapolate`.
+    ``assumed`` is the spread in radians per symbol where pilots in one symbol cannot show it.
+    Pilots close together show a slope, but the slot magnifies its noise: it `extrapolates`.
     """
 
     def __init__(

@@ -30,7 +30,7 @@ class Residual:
         columns = np.sort(np.random.default_rng(0).permutation(len(pilots.used))[:_MAX_SUBCARRIERS])
         times = np.arange(pilots.num_symbols)
         self.places = (pilots.size * times[:, None] + pilots.used[columns]).ravel()
-        mask = is_data.all(0)[:, columns]
+        mask = np.all(is_data[..., columns], axis=0)
         weights = mask.sum(1) / max(mask.sum(), 1)
         ages = (times - times[sent.any((0, 2))].mean()) ** 2
         trend = ages - weights @ ages
@@ -50,17 +50,19 @@ class Residual:
         h, claimed = h.map(backend.take, self._columns, -1), backend.take(error, self._columns, -1)
         seen = _outside(y.map(ops.reshape, (-1, y.shape[1], 1, *h.shape[3:])), h) / spare
         expected = 1 + ops.sum(claimed, 2, keepdims=True)
+        powers, doubts = (ops.mean(x, (1, 3, 4), keepdims=True) for x in (h.abs2(), claimed))
+        # Where no pilot tells, the estimate spans nothing, and its error is known.
+        is_told = ops.cast(ops.all(claimed < powers / 2 + 1, 2, keepdims=True), claimed.dtype)
 
         def clear(excess: Tensor, shape: Tensor) -> Tensor:
             """The ``excess``'s part of that ``shape``, as far as it is more than chance."""
-            weights = self._weights * shape
+            weights = self._weights * shape * is_told
             found = ops.sum(excess * weights, (3, 4), keepdims=True)
             variance = ops.sum(ops.square(expected * weights), (3, 4), keepdims=True) / spare
             return ops.relu(found - _MARGIN**2 * variance / (ops.abs(found) + 1e-9))
 
         aging = clear(seen - expected, self._trend)
         flat = clear(seen - expected - aging * self._ages, 1.0)
-        powers, doubts = (ops.mean(x, (1, 3, 4), keepdims=True) for x in (h.abs2(), claimed))
         return error + _UNSEEN * (aging * self._ages * _shares(powers) + flat * _shares(doubts))
 
 
