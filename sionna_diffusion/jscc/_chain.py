@@ -90,8 +90,9 @@ class ImageChain(LearnedBlock):
         self.bandwidth_ratio = self.encoder.bandwidth_ratio
         self.equalizer, equalize = self._checked_equalizer(equalizer)
         self._layer = channel if isinstance(channel, keras.Layer) else None
+        # A user's own equalizer is there to see the fades.
         is_plain = channel is None or isinstance(channel, AdditiveNoise | PassbandChannel)
-        may_spread = not is_plain and "adaptive" not in kinds
+        may_spread = not is_plain and "adaptive" not in kinds and equalize is None
         # Out of Keras's sight, which would adopt a Sionna block on PyTorch.
         self._held = types.SimpleNamespace(
             channel=channel,

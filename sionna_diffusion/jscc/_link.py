@@ -42,7 +42,8 @@ class ImageLink(ImageChain):
         Spread each symbol over all of an image's symbols by a DFT. Fading then looks like white
         noise, and an ``equalizer`` runs in turns with the MMSE equalizer to lower that noise. The
         decoder gets the noise that remains. By default the link spreads if its channel returns
-        gains or a variance of its own, as a fading channel does, and else not.
+        gains or a variance of its own, as a fading channel does, unless it has an equalizer of
+        your own.
     encoder, decoder : Keras layers, optional
         Your own networks, as for ``network`` of `jscc.ImageEncoder` and `jscc.ImageDecoder`, or
         whole layers of those two classes. They are trained in place.
