@@ -150,3 +150,12 @@ def test_a_wrong_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             receiver()(*inputs, **options)
+
+
+def test_behind_an_amplifier_it_decodes_below_what_sionna_needs_without_one():
+    """That is 10.2 dB. Without the decoder's word, or the hardware's model, most slots are lost."""
+    link = sd.ofdm.PUSCHLink(sd.RappAmplifier(3.0))
+    bits, y, no = link.send(24, 9.8)
+    with untraced():
+        decoded = sd.JointReceiver(link.transmitter)(y, no)
+    assert np.any(as_array(decoded) != as_array(bits), -1).sum() <= 5
