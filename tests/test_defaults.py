@@ -196,6 +196,14 @@ def test_somp_counts_the_noise_that_its_search_picks_on_one_subcarrier(no):
     assert decibels(err_var) == pytest.approx(decibels(np.abs(h_hat - h) ** 2), abs=3)
 
 
+def test_the_shipped_refiner_knows_its_error_on_one_subcarrier():
+    combiner, h = near_field(1, 32)
+    somp = sd.PolarSOMP(combiner, 28e9)
+    refiner = sd.DiffusionRefiner.from_pretrained("near-field-256", estimator=somp)
+    h_hat, err_var = map(as_array, refiner(combiner(h, 3.0), 3.0))
+    assert decibels(err_var) == pytest.approx(decibels(np.abs(h_hat - h) ** 2), abs=3)
+
+
 def test_a_refiner_has_rounds_unless_it_is_the_papers():
     somp = sd.PolarSOMP(sd.HybridCombiner(16, 4, 4), 28e9, 2)
     assert sd.DiffusionRefiner(somp).num_rounds == 3

@@ -24,7 +24,7 @@ SAVED_LAYERS = sorted(FIXTURES.glob("layers-v*/*.keras"))
 #: Tested below, and in tests/ofdm/detection/test_migration.py.
 IMPROVED = "detector", "fitted-detector", "pas-receiver"
 #: Their estimates are the same, and their err_var counts more kinds of error.
-LARGER_ERR_VAR = "channel-estimator", "somp"
+LARGER_ERR_VAR = "channel-estimator", "somp", "refiner", "refiner-rounds"
 
 
 def public_api():
@@ -78,7 +78,7 @@ def test_a_saved_layer_gives_what_it_gave(path, monkeypatch):
     with untraced():
         layer = keras.saving.load_model(path)
     output = output_of(layer, path.stem, inputs, monkeypatch)
-    if path.parent.name == "layers-v1" and path.stem in LARGER_ERR_VAR:
+    if path.parent.name.startswith("layers-v1") and path.stem in LARGER_ERR_VAR:
         (output, err_var), (expected, least) = (
             np.split(x, [2 * x.shape[-1] // 3], -1) for x in (output, expected)
         )

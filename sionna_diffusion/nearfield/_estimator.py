@@ -49,6 +49,7 @@ class Estimator(Block):
         """``[batch, num_ant, K]`` and its mean squared error ``[batch, 1, 1]``."""
         raise NotImplementedError
 
-    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
-        """The same for a refiner, whose weights depend on how that error is reckoned."""
-        return self._estimate(y, no)
+    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor, Tensor]:
+        """Those two, and the error as a refiner's network is told it."""
+        h_hat, error = self._estimate(y, no)
+        return h_hat, error, error

@@ -47,6 +47,8 @@ _ROUNDS_NETWORK = _COMPACT_NETWORK | {"multipliers": [1, 2]}
 _RESIDUAL_WEIGHT = 0.25
 #: Energy of one antenna's row in the angle-delay domain, whatever the number of subcarriers.
 _ROW_ENERGY = 256
+#: Over the first stage, for each subcarrier. On few of them, a network expects more than it gets.
+_MOST_GAIN = 4
 
 
 class _Problem(NamedTuple):
@@ -59,6 +61,7 @@ class _Problem(NamedTuple):
     truncation: Tensor
     #: The measurements within the basis.
     measured: Split
+    least_error: Tensor
 
     def coordinates(self, h: Split) -> Tensor:
         return _as_float32_pairs(
@@ -301,7 +304,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         error = ops.maximum(error, self._misfit(residual, no, h_hat.shape[2]) / y.shape[2])
         if problem.basis is not None:
             h_hat = h_hat.matmul(problem.basis)
-        return h_hat, error + problem.truncation
+        return h_hat, ops.maximum(error + problem.truncation, problem.least_error)
 
     def _misfit(self, residual: Split, no: Tensor, num_columns: int) -> Tensor:
         """The error at an antenna, summed over the columns, that ``residual`` gives away."""
@@ -314,10 +317,9 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     def _pose(self, y: Split, no: Tensor) -> _Problem:
         """Runs the first stage, and moves its estimate and residual to the network's domain."""
         cast = self.estimator._rdtype
-        estimate, first_error = self.estimator._first_stage(
-            y.map(ops.cast, cast), ops.cast(no, cast)
-        )
-        estimate, first_error = estimate.map(ops.cast, no.dtype), ops.cast(first_error, no.dtype)
+        estimate, *errors = self.estimator._first_stage(y.map(ops.cast, cast), ops.cast(no, cast))
+        estimate = estimate.map(ops.cast, no.dtype)
+        error, first_error = (ops.cast(x, no.dtype) for x in errors)
         unit = ops.sqrt(nonzero(ops.mean(estimate.abs2(), (1, 2), keepdims=True)))
         num_subcarriers, gain = y.shape[2], self._model.gain
         is_measured = self.conditioning == "measurements"
@@ -341,7 +343,9 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         precision = is_measured / ((no / gain + scattered) / unit**2 + 1e-6)
         first, second = (_as_float32_pairs(x.scaled(1 / unit)) for x in (estimate, residual))
         conditioning = Conditioning(first, second, ops.cast(precision, "float32"))
-        return _Problem(conditioning, basis, unit, truncation, y)
+        return _Problem(
+            conditioning, basis, unit, truncation, y, error / (_MOST_GAIN * num_subcarriers)
+        )
 
     def _sample(self, *conditioning: Tensor) -> tuple[Tensor, Tensor]:
         estimate = functools.partial(

@@ -92,10 +92,10 @@ class PolarSOMP(Estimator):
         self._table = to_tensor("table", table, self.precision)
         self._offsets = to_tensor("offsets", self._array.offsets, self.precision)
 
-    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
-        return self._estimate(y, no, counts_search=False)
+    def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
+        return self._first_stage(y, no)[:2]
 
-    def _estimate(self, y: Split, no: Tensor, counts_search: bool = True) -> tuple[Split, Tensor]:
+    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor, Tensor]:
         signals = y.transposed()
         support = self._pursuit(signals, self.num_atoms)
         picked = ops.take(self._table, support.indices, axis=0)
@@ -107,15 +107,19 @@ class PolarSOMP(Estimator):
         num_rows, num_subcarriers = y.shape[1:]
         spare = num_rows - self.num_atoms
         unexplained = ops.sum(residual.abs2(), (1, 2), keepdims=True) / num_subcarriers
-        caught = no * ops.ones_like(gains.real[..., :1])
-        if counts_search:
-            caught = caught + self._searched(gains, ops.maximum(unexplained / max(spare, 1), no))
-        # The fit hides some of the missed channel from the residual, and is misled by it.
-        hidden = ops.sum(caught, 1, keepdims=True) if counts_search else self.num_atoms * no
-        missed = ops.relu(unexplained + hidden - num_rows * no)
-        missed = missed * (num_rows / max(spare, 1) / self._model.gain)
-        caught = ops.sum(caught * directions.abs2(), (1, 2), keepdims=True)
-        return directions.transposed().matmul(gains), (caught + missed) / self._num_ant
+
+        def error(caught: Tensor) -> Tensor:
+            """If each atom has ``caught`` so much noise."""
+            # The fit hides some of the missed channel from the residual, and is misled by it.
+            missed = ops.relu(unexplained + ops.sum(caught, 1, keepdims=True) - num_rows * no)
+            missed = missed * (num_rows / max(spare, 1) / self._model.gain)
+            return (
+                ops.sum(caught * directions.abs2(), (1, 2), keepdims=True) + missed
+            ) / self._num_ant
+
+        share = no * ops.ones_like(gains.real[..., :1])
+        searched = self._searched(gains, ops.maximum(unexplained / max(spare, 1), no))
+        return directions.transposed().matmul(gains), error(share + searched), error(share)
 
     def _searched(self, gains: Split, level: Tensor) -> Tensor:
         """What each atom holds beyond its share of noise of this ``level``, for having been picked.
