@@ -108,7 +108,7 @@ def test_an_image_link_learns_with_both_ends_and_an_equalizer(tmp_path):
 def test_an_equalizer_that_takes_no_gains_gets_zero_forced_symbols():
     equalizer = Shrinker()
     equalizer.set_weights([np.array(1.0)])
-    plain = image_link(channel=sd.RayleighFading())
+    plain = image_link(channel=sd.RayleighFading(), spread=False)
     outputs = []
     for link in (plain, plain.with_equalizer(equalizer)):
         config.seed = 1
