@@ -120,7 +120,6 @@ def fit_ends(
 
 def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -> History:
     """Trains a user's equalizer to restore the symbols that went through the link's channel."""
-    link._try_channel(objective.snr_db, objective.batch_size)
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with backend.no_gradients():

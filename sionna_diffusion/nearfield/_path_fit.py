@@ -81,7 +81,9 @@ class _Search:
 
     def _model(self, subcarriers: np.ndarray, has_squint: bool) -> PathModel:
         given = self._fitter.array, self._fitter.sensing, subcarriers
-        return PathModel(*given, *(self._fitter.squint, self._tolerance)[: 2 * has_squint])
+        if has_squint:
+            return PathModel(*given, self._fitter.squint, self._tolerance)
+        return PathModel(*given)
 
     def run(self, max_paths: int) -> Fit:
         """The fit that no single change improves."""
@@ -123,7 +125,7 @@ class _Search:
         middle = np.arange(count // 4, count - count // 4)
         null = int(middle[np.argmax(np.abs(sums[middle]))]) + 1
         chance = np.vdot(change, change).real * fit.cost / fit.residual.size / 8
-        return [self._null_at(null)] * bool(sums[null - 1] ** 2 > 4 * chance)
+        return [self._null_at(null)] if sums[null - 1] ** 2 > 4 * chance else []
 
     def _null_at(self, place: int) -> np.ndarray:
         offsets = np.arange(len(self._adjacent)) - place

@@ -226,7 +226,7 @@ def _synthesize(window: Window, cells: Split) -> Split:
 
 
 def _frame(window: Window, array: ArrayShape, seen: Split) -> tuple[Beams, Tensor, Tensor, Tensor]:
-    """The link's beams, its mean Doppler shift and that's variance, and the delays with signal."""
+    """The link's beams, its mean Doppler shift with its variance, and the delays with signal."""
     picture = correlate(window, to_blocks(window, seen))
     power = picture.abs2()
     profile = ops.mean(power, 1, keepdims=True) / noise_floor(window, power)
