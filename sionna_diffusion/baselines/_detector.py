@@ -8,9 +8,9 @@ from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._constellation import nearest_points
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._tensors import to_numpy
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._amplifier import IS_CURVE, IS_IMAGE
 from sionna_diffusion.ofdm._detection._base import NUM_SYMBOLS, GridDetector
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._fit import Seen
 from sionna_diffusion.ofdm._detection._slots import Link
 

@@ -20,7 +20,7 @@ from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.fec._transport import Decoding
 from sionna_diffusion.nr._uplink import Uplink
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._symbols import Points, Symbols
 from sionna_diffusion.ofdm._live_pilots import LivePilots

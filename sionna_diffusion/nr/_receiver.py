@@ -22,9 +22,9 @@ from sionna_diffusion.nr._arguments import Arguments
 from sionna_diffusion.nr._dmrs import DMRS
 from sionna_diffusion.nr._findings import Findings, Reader
 from sionna_diffusion.nr._uplink import Uplink
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._acquisition import Acquisition
 from sionna_diffusion.ofdm._detection._amplifier import TERMS
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._channel import ChannelDenoiser
 from sionna_diffusion.ofdm._detection._hardware import HardwareDenoiser, Prior, ports_of
 from sionna_diffusion.ofdm._detection._inputs import chunk_size, scaled_slot

@@ -15,4 +15,4 @@ def test_on_random_links_a_layer_is_not_behind_sionna_and_knows_its_error(layer)
         assert row.keys() & {"lead", "err_var_db"}
         assert row.get("lead", 0) > -measures.CHANCE, row
         # Without a spare antenna the data cannot show aging. Too large an err_var does less harm.
-        assert -3 < row.get("err_var_db", 0) < 6 or row.get("is_blind"), row
+        assert -3 < row.get("err_var_db", 0) < 6, row

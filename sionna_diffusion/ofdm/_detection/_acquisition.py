@@ -11,7 +11,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._nested import map_leaves
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._loop import Loop, Slot, State
 from sionna_diffusion.ofdm._detection._noise import Noise, Subbands

@@ -10,7 +10,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import flatten_batch, per_example, to_indices, to_numpy
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._inputs import scaled_slot
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._loop import Slot

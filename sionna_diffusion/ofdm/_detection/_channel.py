@@ -10,7 +10,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._nested import map_leaves
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian, shrinkage
+from sionna_diffusion.ofdm._beliefs import Gaussian, shrinkage
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._noise import Noise
 from sionna_diffusion.ofdm._estimation._network import PriorNetwork
@@ -120,6 +120,8 @@ def _curvature(score: Split, known: Tensor, complete: Tensor) -> Tensor:
     power, least, most = (
         ops.mean(x, (2, 4), keepdims=True) for x in (score.abs2(), known, complete)
     )
+    # Far below the noise, a full step on so little information could turn the channel around.
+    least = ops.maximum(least, most / 2)
     shape = known + 0.01 * complete + 1e-12
     return shape * (
         ops.minimum(ops.maximum(power, least / 2), most) / ops.mean(shape, 4, keepdims=True)

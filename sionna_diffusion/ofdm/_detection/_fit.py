@@ -15,8 +15,8 @@ from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._amplifier import TERMS, VARIANCES
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._cells import Cells
 from sionna_diffusion.ofdm._detection._hardware import HardwareDenoiser, ports_of
 from sionna_diffusion.ofdm._detection._layout import Layout

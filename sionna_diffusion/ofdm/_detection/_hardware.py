@@ -15,8 +15,8 @@ from keras import ops
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.ofdm._beliefs import Gaussian, shrinkage
 from sionna_diffusion.ofdm._detection._amplifier import TERMS, VARIANCES, Terms
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian, shrinkage
 from sionna_diffusion.ofdm._detection._layout import Layout
 
 _NUM_ANGLES = 5

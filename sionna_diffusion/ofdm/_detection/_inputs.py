@@ -9,7 +9,7 @@ from sionna_diffusion.core._loops import where_rows
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import nonzero
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._loop import Slot
 
 #: Of the received power. Single precision resolves no less.

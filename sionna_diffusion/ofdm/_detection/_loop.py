@@ -8,13 +8,13 @@ from keras import ops
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._channel import Channel, ChannelDenoiser, Fit
-from sionna_diffusion.ofdm._detection._equalizer import Equalizer, spread
 from sionna_diffusion.ofdm._detection._hardware import Hardware, HardwareDenoiser
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._noise import Noise, Subbands, image_gain
 from sionna_diffusion.ofdm._detection._symbols import LLRs, Symbols
+from sionna_diffusion.ofdm._equalizer import Equalizer, spread
 
 #: Expectation propagation takes its evidence for this much noisier, or it grows overconfident.
 _TEMPERING = 1.5

@@ -11,7 +11,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._fit import Seen
 from sionna_diffusion.ofdm._detection._layout import Layout
 

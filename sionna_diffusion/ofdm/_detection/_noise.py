@@ -9,7 +9,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import shrinkage
+from sionna_diffusion.ofdm._beliefs import shrinkage
 from sionna_diffusion.ofdm._detection._layout import Layout
 
 

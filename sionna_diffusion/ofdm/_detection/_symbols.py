@@ -15,7 +15,7 @@ from sionna_diffusion.core._constellation import Alphabet, bit_labels, standard_
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_pairs
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import LEAST_VARIANCE, Gaussian
+from sionna_diffusion.ofdm._beliefs import LEAST_VARIANCE, Gaussian
 from sionna_diffusion.ofdm._detection._layout import Layout
 
 #: No point counts as less likely than this, against the likeliest. It bounds the LLRs.

@@ -1,7 +1,8 @@
 """The error that pilots cannot show, as the data give it away: aging, and paths that they alias.
 
-Whatever the streams send, a perfect estimate leaves only noise outside the space that it spans
-across the antennas. So this needs more antennas than streams, and no constellation.
+Outside the space that a perfect estimate spans across the antennas, only noise is left. Within
+that space, an error scales and turns the equalized symbols, which shows in their power and, for
+any square QAM, in their fourth power. Neither check needs the constellation.
 """
 
 import numpy as np
@@ -11,69 +12,120 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_indices, to_tensor
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.ofdm._beliefs import Gaussian
+from sionna_diffusion.ofdm._equalizer import Equalizer
 from sionna_diffusion.ofdm._estimation._pilots import Pilots
 from sionna_diffusion.ofdm._grid import pilot_grid
 
-_MAX_SUBCARRIERS = 144
-#: In standard deviations of what noise alone leaves.
+#: The sample of the grid: so many groups of so many adjacent subcarriers.
+_NUM_GROUPS, _GROUP_SIZE = 12, 12
+#: In standard deviations of what chance alone leaves.
 _MARGIN = 2.5
 #: On correlated antennas, an error lies within the span more than its share.
 _UNSEEN = 1.4
+#: A prior this wide on the symbols makes the equalizer force zeros.
+_WIDE = 1e4
+#: No QAM has more power in a point. Its mean fourth power is about this.
+_PEAK, _FOURTH = 3.0, -0.68
+_GRID = 3, 4
 
 
 class Residual:
-    """Looks at the elements ``places`` of the grid, on a sample of the subcarriers."""
+    """Looks at the elements ``places`` of the grid."""
 
     def __init__(self, pilots: Pilots, precision: str) -> None:
         sent, is_data = pilot_grid(pilots.grid)
-        # At random, since a regular sample could fall on the pilots' comb.
-        columns = np.sort(np.random.default_rng(0).permutation(len(pilots.used))[:_MAX_SUBCARRIERS])
+        self._size = size = min(_GROUP_SIZE, len(pilots.used))
+        starts = np.linspace(0, len(pilots.used) - size, min(len(pilots.used) // size, _NUM_GROUPS))
+        columns = (starts.astype(int)[:, None] + np.arange(size)).ravel()
         times = np.arange(pilots.num_symbols)
         self.places = (pilots.size * times[:, None] + pilots.used[columns]).ravel()
         mask = np.all(is_data[..., columns], axis=0)
         weights = mask.sum(1) / max(mask.sum(), 1)
-        ages = (times - times[sent.any((0, 2))].mean()) ** 2
-        trend = ages - weights @ ages
-        spread = max(weights @ trend**2, 1e-9)
-        self._count, self._columns = max(int(mask.sum()), 1), to_indices(columns)
-        arrays = mask / self._count, ages[:, None], trend[:, None] / spread
-        self._weights, self._ages, self._trend = (to_tensor("t", a, precision) for a in arrays)
+        lags = times - times[sent.any((0, 2))].mean()
+        trend, slope = (x - weights @ x for x in (lags**2, lags))
+        trend, slope = (x / max(weights @ x**2, 1e-9) for x in (trend, slope))
+        self._columns, self._age = to_indices(columns), float(weights @ lags**2)
+        arrays = mask / max(mask.sum(), 1), lags[:, None] ** 2, trend[:, None], slope[:, None]
+        self._weights, self._ages, self._trend, self._slope = (
+            to_tensor("t", a, precision) for a in arrays
+        )
 
     def __call__(self, y: Split, h: Split, error: Tensor) -> Tensor:
         """``error``, raised by what ``y`` ``[batch, antennas, places]`` in unit noise shows.
 
         ``h`` and ``error`` are ``[batch, antennas or 1, streams, symbols, subcarriers]``.
         """
-        spare = h.shape[1] - h.shape[2]
-        if spare < 1:
+        antennas, spare = h.shape[1], h.shape[1] - h.shape[2]
+        if spare < 0:
             return error
         h, claimed = h.map(backend.take, self._columns, -1), backend.take(error, self._columns, -1)
-        seen = _outside(y.map(ops.reshape, (-1, y.shape[1], 1, *h.shape[3:])), h) / spare
-        expected = 1 + ops.sum(claimed, 2, keepdims=True)
-        powers, doubts = (ops.mean(x, (1, 3, 4), keepdims=True) for x in (h.abs2(), claimed))
+        y, zeros = y.map(ops.reshape, (-1, antennas, *h.shape[3:])), 0 * h.real[:, 0]
+        streams = h.map(ops.swapaxes, 1, 2)
+        x = Equalizer.of(y, streams, streams)(Gaussian(Split(zeros, zeros), zeros + _WIDE))[0]
+        x = Gaussian(x.mean[:, None], x.variance[:, None])
+        power = ops.mean(h.abs2(), 1, keepdims=True)
+        mean_power, doubt = (ops.mean(z, _GRID, keepdims=True) for z in (power, claimed))
         # Where no pilot tells, the estimate spans nothing, and its error is known.
-        is_told = ops.cast(ops.all(claimed < powers / 2 + 1, 2, keepdims=True), claimed.dtype)
+        is_told = ops.all(claimed < mean_power / 2 + 1, 2, keepdims=True)
+        weights = self._weights * ops.cast(is_told, claimed.dtype)
+        if spare:
+            fitted = (h * x.mean.scaled(_WIDE / (_WIDE + x.variance))).map(ops.sum, 2)
+            seen = ops.sum((y - fitted).abs2(), 1, keepdims=True)[:, :, None] / spare
+            aging, flat = self._outside(
+                seen, 1 + ops.sum(claimed, 2, keepdims=True), weights, spare
+            )
+            aging, flat = _UNSEEN * aging * _shares(mean_power), _UNSEEN * flat * _shares(doubt)
+            error, doubt = error + aging * self._ages + flat, doubt + aging * self._age + flat
+        aging, flat = self._within(x, power, weights)
+        share = ops.relu(1 - doubt / (aging * self._age + flat + 1e-9))
+        return error + share * (aging * self._ages + flat)
 
-        def clear(excess: Tensor, shape: Tensor) -> Tensor:
-            """The ``excess``'s part of that ``shape``, as far as it is more than chance."""
-            weights = self._weights * shape * is_told
-            found = ops.sum(excess * weights, (3, 4), keepdims=True)
-            variance = ops.sum(ops.square(expected * weights), (3, 4), keepdims=True) / spare
-            return ops.relu(found - _MARGIN**2 * variance / (ops.abs(found) + 1e-9))
+    def _outside(
+        self, seen: Tensor, expected: Tensor, weights: Tensor, spare: int
+    ) -> tuple[Tensor, Tensor]:
+        """The excess power in each spare dimension: its growth with age, and its constant part."""
 
-        aging = clear(seen - expected, self._trend)
-        flat = clear(seen - expected - aging * self._ages, 1.0)
-        return error + _UNSEEN * (aging * self._ages * _shares(powers) + flat * _shares(doubts))
+        def part(excess: Tensor, shape: Tensor) -> Tensor:
+            variance = _total(ops.square(expected * weights * shape)) / spare
+            return _clear(_total(excess * weights * shape), variance)
+
+        aging = part(seen - expected, self._trend)
+        return aging, part(seen - expected - aging * self._ages, 1.0)
+
+    def _within(self, x: Gaussian, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The same two parts of the error along each stream's own estimate."""
+        z = x.mean.scaled(ops.rsqrt(backend.clip(x.mean.abs2() / _PEAK, 1.0)))
+        square, trust = z * z, ops.relu(1 - ops.square(1.5 * x.variance))
+        # To first order, the mean of this is the estimate's relative error.
+        score = Split((z.abs2() - x.variance) / 2, square.real * square.imag / (2 * _FOURTH))
+        # Its mean over the slot only tells the data's power and the constellation's angle.
+        weights = weights * trust
+        score = score - score.scaled(weights / (_total(weights) + 1e-9)).map(_total)
+        score = score.scaled(weights * ops.sqrt(power + 1e-12))
+        return _coherent(score.scaled(self._slope), self._size), _coherent(score, 1)
 
 
-def _outside(y: Split, h: Split) -> Tensor:
-    """The power of ``y`` outside the span of the streams' channels, by Gram-Schmidt."""
-    rest = Split.concatenate([h, y], 2)
-    for _ in range(h.shape[2]):
-        first, rest = rest[:, :, :1], rest[:, :, 1:]
-        energy = ops.sum(first.abs2(), 1, keepdims=True) + 1e-9
-        rest = rest - first * rest.dot(first, 1).scaled(1 / energy)
-    return ops.sum(rest.abs2(), 1, keepdims=True)
+def _coherent(x: Split, size: int) -> Tensor:
+    """The power of what ``x`` has in common within groups of ``size`` subcarriers."""
+    count = x.shape[-1] // size
+
+    def grouped(z: Tensor) -> Tensor:
+        z = ops.reshape(ops.sum(z, 3), (-1, 1, z.shape[2], count, size))
+        return ops.sum(z, 4, keepdims=True)
+
+    own = count * grouped(x.abs2())
+    found = _total(count * x.map(grouped).abs2() - own)
+    return _clear(found, 1.5 * _total(ops.square(own)))
+
+
+def _clear(found: Tensor, variance: Tensor) -> Tensor:
+    """What was ``found``, as far as it is more than chance."""
+    return ops.relu(found - _MARGIN**2 * variance / (ops.abs(found) + 1e-9))
+
+
+def _total(x: Tensor) -> Tensor:
+    return ops.sum(x, _GRID, keepdims=True)
 
 
 def _shares(x: Tensor) -> Tensor:

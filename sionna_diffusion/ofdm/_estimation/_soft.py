@@ -17,6 +17,7 @@ from sionna_diffusion.core._nested import map_leaves
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_tensor
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.ofdm._beliefs import shrinkage
 from sionna_diffusion.ofdm._estimation._pilots import Observations
 from sionna_diffusion.ofdm._estimation._tiling import Estimate, Tiling
 from sionna_diffusion.ofdm._estimation._timing import Timing
@@ -130,5 +131,7 @@ class SoftPlan:
 
 def drift_of(h: Split) -> Tensor:
     """The mean turn from one symbol to the next, of ``[batch, antennas, symbols, subcarriers]``."""
-    turn = (h[:, :, 1:] * h[:, :, :-1].conj()).map(ops.sum, (1, 2, 3))
-    return ops.arctan2(turn.imag, turn.real + 1e-12)
+    steps = h[:, :, 1:] * h[:, :, :-1].conj()
+    turn, chance = steps.map(ops.sum, (1, 2, 3)), ops.sum(steps.abs2(), (1, 2, 3))
+    # The angle of a sum that noise alone could give would spin the channel away.
+    return ops.arctan2(turn.imag, turn.real + 1e-12) * shrinkage(turn.abs2(), chance, 9)

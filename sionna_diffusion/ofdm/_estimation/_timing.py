@@ -28,7 +28,7 @@ class Timing:
         step = max(np.gcd.reduce(np.concatenate(offsets)), 1)
         count = max(offset[-1] for offset in offsets) // step + 1
         self._length = fft.next_fast_len(max(2 * count, 4 * _NUM_ARCS), real=True)
-        num_times = max(len(np.unique(seen.times)) for seen in streams)
+        self._num_times = num_times = max(len(np.unique(seen.times)) for seen in streams)
         shape = len(streams), num_times, count, max(seen.elements.shape[1] for seen in streams)
         elements, weights = np.zeros(shape, int), np.zeros(shape, complex)
         lone, gaps = np.zeros(shape[:3]), np.zeros((len(streams), 1))
@@ -78,7 +78,7 @@ class Timing:
         ``y`` has unit noise, and the windows cover this ``share`` of the reach.
         """
         power, floor = self.profile(y)
-        count = y.shape[1]
+        count = y.shape[1] * self._num_times
         threshold = (1 + self.shows_noise * ops.relu(floor - 1)) * (
             1 + 4 / math.sqrt(count) + 4 / count
         )

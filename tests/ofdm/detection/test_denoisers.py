@@ -9,12 +9,12 @@ from scipy.special import softmax
 import sionna_diffusion as sd
 from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._split import Split
+from sionna_diffusion.ofdm._beliefs import Gaussian
 from sionna_diffusion.ofdm._detection._amplifier import IS_MEMORYLESS, Terms
-from sionna_diffusion.ofdm._detection._beliefs import Gaussian
-from sionna_diffusion.ofdm._detection._equalizer import Equalizer
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._noise import Subbands
 from sionna_diffusion.ofdm._detection._symbols import Points, Symbols
+from sionna_diffusion.ofdm._equalizer import Equalizer
 from sionna_diffusion.ofdm._grid import snapshot
 from tests.helpers import as_array, as_tensor, complex_normal, labels, qam_points, reference_llrs
 from tests.ofdm.estimation.slots import kronecker

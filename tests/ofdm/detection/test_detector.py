@@ -1,11 +1,14 @@
 import keras
 import numpy as np
 import pytest
+from sionna.phy import config
 from sionna.phy.mapping import Constellation, Demapper
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import LMMSEEqualizer
+from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator
 
 import sionna_diffusion as sd
+from sionna_diffusion.experiments.audit.methods import detectors
+from sionna_diffusion.experiments.audit.system import GridSetup
 from tests.helpers import as_array, as_tensor, labels, qam_points, untraced
 from tests.ofdm.links import SmallLink, rate, resource_grid
 
@@ -35,6 +38,22 @@ def test_with_no_fit_it_beats_sionnas_detector_at_any_scale(num_tx, num_streams,
     llrs = detector(y, h_hat, err_var, no)
     assert rate(bits, llrs) > rate(bits, link.sionna()(y, h_hat, err_var, no)) + 0.1
     assert_same_llrs(detector(y * 1e-6, h_hat * 1e-6, err_var * 1e-12, no * 1e-12), llrs, 0.1)
+
+
+def test_far_below_the_noise_the_data_do_not_turn_the_channel_around():
+    config.seed = 290
+    setup = GridSetup("CDL-E", 15, 8, 1, None, [2], 3e-7, 4.0, [0.0], -7, 1.0)
+    grid = setup.grid()
+    bits, h, y, no = setup.slots(grid, most=16)
+    ours, sionnas = detectors(grid)
+    rates = [
+        np.mean((as_array(llrs) > 0) != bits)
+        for llrs in (
+            ours(y, *LSChannelEstimator(grid)(y, no), no),
+            sionnas(y, as_tensor(h), as_tensor(0.0), no),
+        )
+    ]
+    assert rates[1] < rates[0] < rates[1] + 0.04
 
 
 @pytest.mark.parametrize("pilots", [{}, {"pilot_pattern": None}], ids=["pilots", "no pilots"])

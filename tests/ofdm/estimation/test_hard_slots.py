@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.nr import CarrierConfig, PUSCHConfig, PUSCHTransmitter
-from sionna.phy.ofdm import LSChannelEstimator
+from sionna.phy.ofdm import LSChannelEstimator, ResourceGridMapper
 
 import sionna_diffusion as sd
-from tests.helpers import as_array, as_tensor, complex_normal, decibels, untraced
+from tests.helpers import as_array, as_tensor, complex_normal, decibels, qam_points, untraced
 from tests.ofdm.estimation import slots
 from tests.ofdm.estimation.test_estimator import in_db, run, shipped
 
@@ -39,6 +39,22 @@ def test_the_data_show_a_path_that_the_pilots_alias():
     error, offset = in_db(shipped(grid), grid, slots.channels(grid) + late, 1e-3)
     assert error > -16
     assert abs(offset) < 3
+
+
+@pytest.mark.parametrize("num_bits", [2, 4, 6])
+@pytest.mark.parametrize("cause", ["aging", "alias", "nothing"])
+def test_qam_shows_the_error_on_a_single_antenna(cause, num_bits):
+    grid = slots.kronecker(144, 1, symbols=(2,) if cause == "aging" else (2, 11))
+    if cause == "alias":
+        grid = slots.custom(144, np.s_[[2, 11], ::4])
+    h = slots.channels(grid, 16, (1, 1), doppler=0.03 * (cause == "aging"))
+    h = h + (cause == "alias") * 0.15 * np.exp(-0.54j * np.pi * np.arange(144))
+    data = np.random.default_rng(0).choice(qam_points(num_bits), (16, 1, 1, grid.num_data_symbols))
+    y = h[:, :, 0, 0] * as_array(ResourceGridMapper(grid)(as_tensor(data)))
+    h_hat, err_var = run(shipped(grid), y + complex_normal(y.shape, 1e-3), 1e-3)
+    error = decibels(np.abs(h_hat - h) ** 2)
+    assert (error < -35) if cause == "nothing" else (error > -20)
+    assert decibels(err_var) == pytest.approx(error, abs=3)
 
 
 def test_a_weak_first_path_is_not_shifted_out_of_the_window():

@@ -13,7 +13,7 @@ from keras import ops
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.ofdm._detection._beliefs import LEAST_VARIANCE, Gaussian
+from sionna_diffusion.ofdm._beliefs import LEAST_VARIANCE, Gaussian
 
 
 class Equalizer(NamedTuple):
