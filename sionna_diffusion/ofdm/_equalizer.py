@@ -53,6 +53,11 @@ class Equalizer(NamedTuple):
         correlation = covariance.scaled(scale[:, None] * scale[:, :, None])
         return Gaussian(mean, ops.reshape(variance * inverse, shape)), correlation
 
+    def zero_forcing(self) -> Gaussian:
+        """The streams, ``[batch, streams, elements]``, with next to no prior on them."""
+        covariance, variance = self._covariance(1e-4 + 0 * self.matched.real)
+        return Gaussian((covariance * self.matched[:, None]).map(ops.sum, 2), variance)
+
     def _covariance(self, precision: Tensor) -> tuple[Split, Tensor]:
         """``inv(gram + diag(precision))`` by Gauss-Jordan sweeps, and its diagonal."""
         streams = precision.shape[1]

@@ -23,10 +23,8 @@ _NUM_GROUPS, _GROUP_SIZE = 12, 12
 _MARGIN = 2.5
 #: On correlated antennas, an error lies within the span more than its share.
 _UNSEEN = 1.4
-#: A prior this wide on the symbols makes the equalizer force zeros.
-_WIDE = 1e4
-#: No QAM has more power in a point. Its mean fourth power is about this.
-_PEAK, _FOURTH = 3.0, -0.68
+#: No QAM has more power in a point, or a smaller mean fourth power.
+_PEAK, _LEAST_FOURTH = 3.0, 0.6
 _GRID = 3, 4
 
 
@@ -60,17 +58,17 @@ class Residual:
         if spare < 0:
             return error
         h, claimed = h.map(backend.take, self._columns, -1), backend.take(error, self._columns, -1)
-        y, zeros = y.map(ops.reshape, (-1, antennas, *h.shape[3:])), 0 * h.real[:, 0]
-        streams = h.map(ops.swapaxes, 1, 2)
-        x = Equalizer.of(y, streams, streams)(Gaussian(Split(zeros, zeros), zeros + _WIDE))[0]
-        x = Gaussian(x.mean[:, None], x.variance[:, None])
+        y, streams = y.map(ops.reshape, (-1, antennas, *h.shape[3:])), h.map(ops.swapaxes, 1, 2)
+        x = Equalizer.of(y, streams, streams).zero_forcing()
+        shape = -1, 1, *h.shape[2:]
+        x = Gaussian(x.mean.map(ops.reshape, shape), ops.reshape(x.variance, shape))
         power = ops.mean(h.abs2(), 1, keepdims=True)
         mean_power, doubt = (ops.mean(z, _GRID, keepdims=True) for z in (power, claimed))
         # Where no pilot tells, the estimate spans nothing, and its error is known.
         is_told = ops.all(claimed < mean_power / 2 + 1, 2, keepdims=True)
         weights = self._weights * ops.cast(is_told, claimed.dtype)
         if spare:
-            fitted = (h * x.mean.scaled(_WIDE / (_WIDE + x.variance))).map(ops.sum, 2)
+            fitted = (h * x.mean).map(ops.sum, 2)
             seen = ops.sum((y - fitted).abs2(), 1, keepdims=True)[:, :, None] / spare
             aging, flat = self._outside(
                 seen, 1 + ops.sum(claimed, 2, keepdims=True), weights, spare
@@ -97,11 +95,15 @@ class Residual:
         """The same two parts of the error along each stream's own estimate."""
         z = x.mean.scaled(ops.rsqrt(backend.clip(x.mean.abs2() / _PEAK, 1.0)))
         square, trust = z * z, ops.relu(1 - ops.square(1.5 * x.variance))
+        # Data that repeat over time, as test patterns do, would pass for an error.
+        repeated = _coherent(z.scaled(self._weights), 1) > _total(z.abs2() * self._weights) / 4
+        weights = weights * trust * ops.cast(~repeated, trust.dtype)
         # To first order, the mean of this is the estimate's relative error.
-        score = Split((z.abs2() - x.variance) / 2, square.real * square.imag / (2 * _FOURTH))
+        fourth, shares = square * square, weights / (_total(weights) + 1e-9)
+        mean = backend.clip(ops.abs(_total(fourth.real * shares)), _LEAST_FOURTH)
+        score = Split((z.abs2() - x.variance) / 2, fourth.imag / (4 * mean))
         # Its mean over the slot only tells the data's power and the constellation's angle.
-        weights = weights * trust
-        score = score - score.scaled(weights / (_total(weights) + 1e-9)).map(_total)
+        score = score - score.scaled(shares).map(_total)
         score = score.scaled(weights * ops.sqrt(power + 1e-12))
         return _coherent(score.scaled(self._slope), self._size), _coherent(score, 1)
 
@@ -116,7 +118,8 @@ def _coherent(x: Split, size: int) -> Tensor:
 
     own = count * grouped(x.abs2())
     found = _total(count * x.map(grouped).abs2() - own)
-    return _clear(found, 1.5 * _total(ops.square(own)))
+    # A sum of few squares has a longer tail than its variance says.
+    return _clear(found, 2 * _total(ops.square(own)))
 
 
 def _clear(found: Tensor, variance: Tensor) -> Tensor:

@@ -134,4 +134,4 @@ def drift_of(h: Split) -> Tensor:
     steps = h[:, :, 1:] * h[:, :, :-1].conj()
     turn, chance = steps.map(ops.sum, (1, 2, 3)), ops.sum(steps.abs2(), (1, 2, 3))
     # The angle of a sum that noise alone could give would spin the channel away.
-    return ops.arctan2(turn.imag, turn.real + 1e-12) * shrinkage(turn.abs2(), chance, 9)
+    return ops.arctan2(turn.imag, turn.real + 1e-12) * shrinkage(turn.abs2(), chance + 1e-20, 9)

@@ -49,9 +49,11 @@ def test_qam_shows_the_error_on_a_single_antenna(cause, num_bits):
         grid = slots.custom(144, np.s_[[2, 11], ::4])
     h = slots.channels(grid, 16, (1, 1), doppler=0.03 * (cause == "aging"))
     h = h + (cause == "alias") * 0.15 * np.exp(-0.54j * np.pi * np.arange(144))
-    data = np.random.default_rng(0).choice(qam_points(num_bits), (16, 1, 1, grid.num_data_symbols))
+    data = np.random.default_rng(0).choice(
+        qam_points(num_bits), (16, 1, 1, int(grid.num_data_symbols))
+    )
     y = h[:, :, 0, 0] * as_array(ResourceGridMapper(grid)(as_tensor(data)))
-    h_hat, err_var = run(shipped(grid), y + complex_normal(y.shape, 1e-3), 1e-3)
+    h_hat, err_var = run(shipped(grid, array=None), y + complex_normal(y.shape, 1e-3), 1e-3)
     error = decibels(np.abs(h_hat - h) ** 2)
     assert (error < -35) if cause == "nothing" else (error > -20)
     assert decibels(err_var) == pytest.approx(error, abs=3)
