@@ -16,6 +16,7 @@ import pytest
 
 import sionna_diffusion as sd
 from sionna_diffusion.core._backend import backend
+from tests.evaluation.links import coins
 from tests.helpers import PUBLIC_MODULES, as_array, untraced
 from tests.layer_cases import CASES
 
@@ -115,14 +116,22 @@ def test_a_checkpoint_resumes_to_the_same_loss(version, tmp_path):
     assert resume_small_denoiser(path)["loss"] == pytest.approx(expected["loss"], rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The sweep in .* began with another")
-@pytest.mark.parametrize("kind", ["errors", "metrics"])
-def test_a_sweep_of_version_1_opens_without_simulating(kind, tmp_path):
-    def make_link(label):
-        raise AssertionError("A stored point was simulated again.")
+@pytest.mark.parametrize("name", sorted(p.name for p in FIXTURES.glob("sweep-v*")))
+def test_a_stored_sweep_opens_whole(name):
+    expected = pd.read_csv(FIXTURES / name / "results.csv")
+    found = sd.evaluation.load_sweep(FIXTURES / name)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False)
 
-    folder = shutil.copytree(FIXTURES / f"sweep-v1-{kind}", tmp_path / "sweep")
-    expected = pd.read_csv(folder / "results.csv")
-    table = sd.evaluation.sweep(make_link, {"label": ["a"], "ebno_db": [0, 20]}, 10, 2, path=folder)
-    for found in (table, sd.evaluation.load_sweep(folder)):
-        pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+
+@pytest.mark.parametrize("name", ["v1-coins", "v1-means", "v2-pairs"])
+def test_a_stored_sweep_goes_on_with_its_own_link_alone(name, tmp_path):
+    folder, kind = shutil.copytree(FIXTURES / f"sweep-{name}", tmp_path / "sweep"), name[3:]
+    grid = {"snr_db": [0, 5]}
+    with pytest.raises(ValueError, match="another link"):
+        sd.evaluation.sweep(coins(kind, 0.12), grid, 20, 4, path=folder)
+    for count in (4, 6):
+        found, fresh = (
+            sd.evaluation.sweep(coins(kind), grid, 20, count, path=path) for path in (folder, None)
+        )
+        pd.testing.assert_frame_equal(found, fresh)
+    assert json.loads((folder / "sweep.json").read_text())["format_version"] == 2

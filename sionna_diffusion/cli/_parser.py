@@ -54,7 +54,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     sub = commands.add_parser("sweep", help="simulate your own link, as a TOML file describes")
     sub.add_argument("file", type=Path, metavar="FILE.toml", help="the sweep's description")
-    sub.add_argument("--output", type=Path, help="the sweep's folder (default: results/FILE)")
+    sub.add_argument(
+        "--output", type=Path, help="the sweep's folder (default: results/FILE, beside the file)"
+    )
+    sub.add_argument(
+        "--restart", action="store_true", help="set the stored counts aside and start anew"
+    )
     engine = sub.add_mutually_exclusive_group()
     engine.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers")
     engine.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")

@@ -1,6 +1,5 @@
 """``sionna-diffusion plot``."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sionna_diffusion.core._checks import check_choice
-from sionna_diffusion.evaluation import load_sweep, plot_curves, snr_at_error_rate, snr_gain
+from sionna_diffusion.evaluation import load_sweep, plot_curves, snr_table
 from sionna_diffusion.evaluation._export import save_figure
 from sionna_diffusion.evaluation._points import SNR_NAMES
 from sionna_diffusion.experiments.common.report import as_text, with_legend, wrapped_panels
@@ -23,6 +22,12 @@ def horizontal(names: Sequence[str]) -> str:
     return next((name for name in SNR_NAMES if name in names), names[-1])
 
 
+def curve_keys(table: pd.DataFrame, x: str) -> list[str]:
+    """The columns that tell a stored sweep's curves apart."""
+    names = dict.fromkeys([*table.attrs["grid"], "method", "user"])
+    return [k for k in names if k != x and k in table and table[k].nunique(dropna=False) > 1]
+
+
 def _labelled(runs: Sequence[Path], x: str | None) -> tuple[pd.DataFrame, str, str]:
     """All runs in one table, its horizontal column, and a column with each curve's label."""
     tables = [load_sweep(run) for run in runs]
@@ -34,7 +39,7 @@ def _labelled(runs: Sequence[Path], x: str | None) -> tuple[pd.DataFrame, str, s
         if table.empty:
             raise ValueError(f"The sweep in {run} has no results yet.")
         check_choice(f"--x, for {run},", x, table.attrs["grid"])
-        keys = [k for k in table.attrs["grid"] if k != x and table[k].nunique(dropna=False) > 1]
+        keys = curve_keys(table, x)
         prefix = [name] if len(runs) > 1 or not keys else []
         labels = [
             ", ".join(prefix + [v if isinstance(v, str) else f"{k} = {v}" for k, v in row.items()])
@@ -67,14 +72,8 @@ def plot(
 def _print_crossings(table: pd.DataFrame, label: str, rates: list[str], target: float) -> None:
     if not rates:
         raise ValueError("--target is an error rate, and no ber or bler is drawn.")
-    curves = dict(list(table.groupby(label, sort=False)))
-    first = next(iter(curves.values()))
     for rate in rates:
-        rows = [
-            (name, snr_at_error_rate(curve, target, rate), *snr_gain(curve, first, target, rate))
-            for name, curve in curves.items()
-        ]
-        gains = ["gain over the first (dB)", "at least", "at most"]
-        summary = pd.DataFrame(rows, columns=[f"{rate.upper()} {target:g}", "SNR (dB)", *gains])
-        summary.loc[0, gains] = math.nan
+        names = [f"{rate.upper()} {target:g}", "SNR (dB)", "at least", "at most"]
+        names += ["gain over the first (dB)", "at least", "at most"]
+        summary = snr_table(table, target, label, rate=rate).set_axis(names, axis=1)
         print(as_text(summary), end="\n\n")

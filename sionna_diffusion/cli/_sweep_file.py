@@ -14,12 +14,14 @@ from typing import Any
 
 from sionna_diffusion.core._checks import check_number, check_positive
 from sionna_diffusion.core._random import preserved_generators, seed_sionna
+from sionna_diffusion.evaluation import sweep
 from sionna_diffusion.evaluation._links import as_factory, noting
-from sionna_diffusion.evaluation._points import MAX_POINTS, SNR_NAMES, Settings
+from sionna_diffusion.evaluation._points import MAX_POINTS, SNR_NAMES
 from sionna_diffusion.readers._text import read_text
 
 MAX_BYTES = 2**20
-_KEYS = ("link", "grid", "parameters", "path", "workers", "scheduler", *Settings.__annotations__)
+_OPTIONS = inspect.signature(sweep).parameters.keys() - {"make_link", "restart", "verbose"}
+_KEYS = sorted(_OPTIONS | {"link", "parameters"})
 _RANGE_KEYS = ("start", "stop", "step")
 
 

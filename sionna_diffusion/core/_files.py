@@ -49,12 +49,14 @@ def check_format_version(what: str, found: Any, newest: int) -> None:
         )
 
 
-def check_same_settings(what: str, stored: dict[str, Any], current: dict[str, Any]) -> None:
+def check_same_settings(
+    what: str, stored: dict[str, Any], current: dict[str, Any], advice: str = "another path"
+) -> None:
     """Refuses to continue stored work under other settings."""
     current = json.loads(json.dumps(current))
     for key in sorted(stored.keys() | current.keys()):
         if stored.get(key) != current.get(key):
             raise ValueError(
                 f"{what} was made with {key}={stored.get(key)!r}, and this run has "
-                f"{key}={current.get(key)!r}. Use the same settings, or another path."
+                f"{key}={current.get(key)!r}. Use the same settings, or {advice}."
             )

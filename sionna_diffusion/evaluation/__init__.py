@@ -23,7 +23,7 @@ from sionna_diffusion.evaluation._running import (
 )
 from sionna_diffusion.evaluation._store import load_sweep
 from sionna_diffusion.evaluation._sweep import sweep
-from sionna_diffusion.evaluation._tables import snr_at_error_rate, snr_gain
+from sionna_diffusion.evaluation._tables import snr_at_error_rate, snr_gain, snr_table
 
 __all__ = [
     "bit_metric_rate",
@@ -46,5 +46,6 @@ __all__ = [
     "save_figure",
     "snr_at_error_rate",
     "snr_gain",
+    "snr_table",
     "sweep",
 ]

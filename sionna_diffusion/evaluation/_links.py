@@ -2,9 +2,10 @@
 
 import contextlib
 import inspect
+import itertools
 import sysconfig
 import traceback
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._random import seed_sionna
 from sionna_diffusion.core._tensors import to_tensor
+from sionna_diffusion.evaluation._outputs import tally_of
 from sionna_diffusion.evaluation._points import (
     SNR_NAMES,
     Point,
@@ -21,7 +23,7 @@ from sionna_diffusion.evaluation._points import (
     link_parameters,
     point_key,
 )
-from sionna_diffusion.evaluation._tallies import ErrorTally, MetricTally, Tally
+from sionna_diffusion.evaluation._tallies import Tally
 
 _LIBRARIES = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("purelib", "stdlib")))
 _on_device = isolated(to_tensor)
@@ -86,20 +88,10 @@ class Link:
         arguments: dict[str, Any] = {"batch_size": settings.batch_size}
         for name in set(SNR_NAMES) & set(point):
             is_tensor = name == "ebno_db" or settings.graph_mode is not None
-            snr = point[name]
+            snr = point[name] + settings.nudge_db
             arguments[name] = _on_device(name, snr, config.precision) if is_tensor else float(snr)
-        for batch in range(first, settings.max_batches):
+        for batch in itertools.count(first):
             seed_sionna(settings.seed, 1 + batch, key)
             with noting(point), backend.no_gradients():
-                tally = self._count(self._link(**arguments))
+                tally = tally_of(self._link(**arguments), settings, batch)
             yield tally
-
-    def _count(self, result: Any) -> Tally:
-        if isinstance(result, Mapping):
-            return MetricTally.of(result)
-        if isinstance(result, tuple | list) and len(result) >= 2:
-            return ErrorTally.of(result[0], result[1], self._settings.soft_estimates)
-        raise ValueError(
-            f"The link returned a {type(result).__name__}; return (b, b_hat), or a dict of named "
-            "metrics."
-        )

@@ -80,13 +80,14 @@ def plot_curves(
     ----------
     table : DataFrame, as from `sweep`
     y : column to draw
-    by : column or columns that tell the curves apart
+    by : column or columns that tell the curves apart; a sweep's method and user by default
     x : column of the horizontal axis; the SNR by default
     limits : labels of the curves that are limits, drawn in black without markers
     ax : axes to draw on; by default those of a new figure
     """
     x = snr_column(table) if x is None else x
-    keys = [by] if isinstance(by, str) else list(by or ())
+    by = [name for name in ("method", "user") if name in table] if by is None else by
+    keys = [by] if isinstance(by, str) else list(by)
     for name, column in (("y", y), ("x", x), *(("by", key) for key in keys)):
         check_choice(name, column, list(table.columns))
     if table.duplicated([x, *keys]).any():
@@ -103,6 +104,8 @@ def plot_curves(
             pairs = zip(keys, values, strict=True)
             label = ", ".join(v if isinstance(v, str) else f"{k} = {v}" for k, v in pairs)
             curve = rows.sort_values(x)
+            if y in _ERROR_RATES:
+                curve[y] = curve[y].where(curve[y] != 0)
             look: dict[str, Any]
             if label in limits:
                 look = {"color": "black", "linestyle": next(dashes), "linewidth": 1.1, "zorder": 3}

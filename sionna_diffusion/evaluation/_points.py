@@ -16,6 +16,8 @@ from sionna_diffusion.core._tensors import to_numpy
 
 SNR_NAMES = ("ebno_db", "snr_db")
 MAX_POINTS = 100_000
+#: The settings that decide what a batch counts. The others only say where to stop.
+FIXED = "batch_size", "seed", "soft_estimates", "graph_mode", "per_user"
 
 Point = dict[str, Any]
 
@@ -27,13 +29,19 @@ class Settings:
     batch_size: int
     max_batches: int
     seed: int
-    target_block_errors: int | None
-    target_bit_errors: int | None
-    target_width: float | None
-    early_stop: bool
-    target_bler: float | None
-    soft_estimates: bool
-    graph_mode: str | None
+    target_block_errors: int | None = None
+    target_bit_errors: int | None = None
+    target_width: float | None = None
+    early_stop: bool = False
+    target_bler: float | None = None
+    soft_estimates: bool = False
+    graph_mode: str | None = None
+    per_user: bool = False
+    search_bler: float | None = None
+    search_ber: float | None = None
+    search_width_db: float = 0.2
+    #: Added to the SNR that the link gets. Only the check of a folder's link sets it.
+    nudge_db: float = 0.0
 
     def __post_init__(self) -> None:
         self.batch_size = check_integer("batch_size", self.batch_size)
@@ -46,14 +54,34 @@ class Settings:
             self.target_width = check_positive("target_width", self.target_width)
         if self.target_bler is not None:
             self.target_bler = check_number("target_bler", self.target_bler, 0, 1)
-        check_choice("early_stop", self.early_stop, (False, True))
-        check_choice("soft_estimates", self.soft_estimates, (False, True))
+        for name in ("early_stop", "soft_estimates", "per_user"):
+            check_choice(name, getattr(self, name), (False, True))
+        self.search_width_db = check_number("search_width_db", self.search_width_db, 0.001)
+        searches = [
+            name for name in ("search_bler", "search_ber") if getattr(self, name) is not None
+        ]
+        for name in searches:
+            setattr(self, name, check_number(name, getattr(self, name), 1e-12, 0.9))
+        targets = [k for k, v in vars(self).items() if v and k.startswith(("target", "early"))]
+        if searches and (others := searches[1:] + targets):
+            raise ValueError(f"{searches[0]} decides where points stop; leave {others[0]} out.")
         check_choice("graph_mode", self.graph_mode, (None, "graph", "xla"))
 
     @property
     def stops_early(self) -> bool:
         """Whether a curve's higher SNRs may be skipped."""
         return self.early_stop or self.target_bler is not None
+
+    @property
+    def searched(self) -> tuple[str, float]:
+        """The error rate that a search goes by, and its target, which is 0 without a search."""
+        return ("ber", self.search_ber) if self.search_ber else ("bler", self.search_bler or 0.0)
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether the link must return bits."""
+        counts = self.target_block_errors, self.target_bit_errors
+        return any([*counts, self.stops_early, self.searched[1]])
 
 
 def expand_grid(grid: Mapping[str, Any]) -> list[Point]:
@@ -98,3 +126,13 @@ def point_key(point: Point) -> str:
 def link_parameters(point: Point) -> Point:
     """The arguments of ``make_link``: all but the SNR."""
     return {name: value for name, value in point.items() if name not in SNR_NAMES}
+
+
+def curve_key(point: Point) -> str:
+    """The name that a curve's points share."""
+    return point_key(link_parameters(point))
+
+
+def snr_of(point: Point) -> float:
+    """The point's SNR, or 0 in a grid without one."""
+    return next((point[name] for name in SNR_NAMES if name in point), 0)

@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
-from sionna_diffusion.evaluation._points import SNR_NAMES, Point, Settings
-from sionna_diffusion.evaluation._tallies import ErrorTally, Tally
+from sionna_diffusion.evaluation._points import Point, Settings, curve_key, snr_of
+from sionna_diffusion.evaluation._tallies import COUNTS, RATES, Row, Tally
 
 #: Fewer examples tell too little of their spread to stop on an interval.
 _MIN_EXAMPLES = 30
@@ -22,79 +22,109 @@ class Progress:
     tally: Tally | None = None
     num_batches: int = 0
     is_finished: bool = False
+    limit: int = 0
+
+    def aim(self, limit: int, settings: Settings) -> None:
+        """Has the point go on to ``limit`` batches, unless it meets a target."""
+        self.limit = limit
+        self.is_finished = self.num_batches >= limit or _meets_target(self.tally, settings)
 
     def add(self, batch: Tally, settings: Settings) -> None:
         """Counts the next batch, and finishes the point if that meets a target."""
         if self.tally is None:
-            _check_first(batch, self.point, settings)
+            _check_names(batch, self.point)
         tally = batch if self.tally is None else self.tally.merged(batch)
         count = self.num_batches + 1
-        is_finished = count >= settings.max_batches or _meets_target(tally, settings)
+        is_finished = _meets_target(tally, settings) or count >= self.limit
         # In one step, so that an interrupt cannot store totals under another count.
         vars(self).update(tally=tally, num_batches=count, is_finished=is_finished)
-
-    def ends_curve(self, settings: Settings) -> bool:
-        """Whether the higher SNRs of this finished point's curve are to be skipped."""
-        if not isinstance(self.tally, ErrorTally) or not settings.stops_early:
-            return False
-        if self.tally.bit_errors == 0:
-            return True
-        return bool(self.tally.columns()["bler_high"] < (settings.target_bler or 0))
 
     def share_done(self, settings: Settings) -> float:
         """From 0 to 1, by the limit or the target that it is nearest to."""
         if self.is_finished or self.tally is None:
             return float(self.is_finished)
-        shares = [self.num_batches / settings.max_batches]
-        if isinstance(self.tally, ErrorTally):
-            shares.append(self.tally.block_errors / (settings.target_block_errors or math.inf))
-            shares.append(self.tally.bit_errors / (settings.target_bit_errors or math.inf))
-        return max(shares)
-
-    def row(self) -> dict[str, Any]:
-        """The point's row of the table."""
-        columns = ErrorTally().columns() if self.tally is None else self.tally.columns()
-        if not self.is_finished:
-            columns["status"] = "unfinished" if self.num_batches else "skipped"
-        return self.point | columns
+        counted = min(_share_counted(row, settings) for row in self.tally.rows)
+        return max(self.num_batches / self.limit, counted)
 
 
-def _check_first(batch: Tally, point: Point, settings: Settings) -> None:
-    if clashes := sorted(point.keys() & {"status", *batch.columns()}):
-        raise ValueError(f"{clashes[0]!r} names both a parameter and a result; rename one.")
-    counts_errors = settings.target_block_errors or settings.target_bit_errors
-    if not isinstance(batch, ErrorTally) and (counts_errors or settings.stops_early):
+class Curve:
+    """The points that differ only in their SNR, from the lowest up."""
+
+    def __init__(self, points: Iterable[Progress], settings: Settings) -> None:
+        self.points, self._settings = sorted(points, key=lambda p: snr_of(p.point)), settings
+        self._first_open = 0
+        #: The points after one that has ended the curve.
+        self.skipped: list[Progress] = []
+
+    def open_points(self) -> Iterator[Progress]:
+        """Those that can be simulated now."""
+        points = self.points
+        while self._first_open < len(points) and (point := points[self._first_open]).is_finished:
+            self._first_open += 1
+            if self._settings.stops_early and self._ends_at(point):
+                self.skipped, self._first_open = points[self._first_open :], len(points)
+        rest = range(self._first_open, len(points))[: 1 if self._settings.stops_early else None]
+        return (points[index] for index in rest if not points[index].is_finished)
+
+    def next_point(self) -> Progress | None:
+        """The first of them."""
+        return next(self.open_points(), None)
+
+    def _ends_at(self, progress: Progress) -> bool:
+        assert progress.tally is not None
+        blers = (row.results()["bler"] for row in progress.tally.rows)
+        return all(not rate or high < (self._settings.target_bler or 0) for rate, _, high in blers)
+
+
+def _check_names(batch: Tally, point: Point) -> None:
+    for row in batch.rows:
+        names = [*point, "status", *row.label, *([*RATES, *COUNTS] if row.counts else [])]
+        names += [name + side for name in row.moments for side in ("", "_low", "_high")]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{twice[0]!r} names two of the table's columns; rename one.")
+
+
+def _share_counted(row: Row, settings: Settings) -> float:
+    targets = {
+        "block_errors": settings.target_block_errors,
+        "bit_errors": settings.target_bit_errors,
+    }
+    return max(row.counts[name] / target if target else 0 for name, target in targets.items())
+
+
+def _meets_target(tally: Tally | None, settings: Settings) -> bool:
+    """Whether every method and user has met one."""
+    if tally is None:
+        return False
+    if settings.needs_errors and not tally.rows[0].counts:
         raise ValueError(
-            "The link returns metrics, so it has no errors to stop at; use target_width."
+            "The link returns only metrics, so it has no errors to go by; use target_width."
         )
 
+    def is_met(row: Row) -> bool:
+        count = min(
+            [row.counts.get("num_examples", math.inf), *(m[0] for m in row.moments.values())]
+        )
+        width = settings.target_width
+        is_narrow = width is not None and count >= _MIN_EXAMPLES and row.is_narrow(width)
+        return is_narrow or _share_counted(row, settings) >= 1
 
-def _meets_target(tally: Tally, settings: Settings) -> bool:
-    if isinstance(tally, ErrorTally) and (
-        tally.block_errors >= (settings.target_block_errors or math.inf)
-        or tally.bit_errors >= (settings.target_bit_errors or math.inf)
-    ):
-        return True
-    width = settings.target_width
-    return width is not None and tally.num_examples >= _MIN_EXAMPLES and tally.width() <= width
-
-
-def snr_of(progress: Progress) -> float:
-    """The point's SNR, or 0 in a grid without one."""
-    return next((progress.point[name] for name in SNR_NAMES if name in progress.point), 0)
+    return all(map(is_met, tally.rows))
 
 
-def next_point(curve: Sequence[Progress], settings: Settings) -> Progress | None:
-    """The first point of a curve, by SNR, that is still to be simulated."""
-    for progress in curve:
-        if not progress.is_finished:
-            return progress
-        if progress.ends_curve(settings):
-            return None
-    return None
-
-
-def as_table(points: Iterable[Progress]) -> pd.DataFrame:
-    """A row for each point."""
-    table = pd.DataFrame([progress.row() for progress in points])
+def as_table(points: list[Progress]) -> pd.DataFrame:
+    """A row for each point, method and user."""
+    begun = {curve_key(p.point): p.tally for p in points if p.tally}
+    rows: list[dict[str, Any]] = []
+    for progress in points:
+        if progress.tally is not None:
+            status = {} if progress.is_finished else {"status": "unfinished"}
+            rows += [progress.point | row | status for row in progress.tally.table()]
+            continue
+        like = begun.get(curve_key(progress.point))
+        for label in [row.label for row in like.rows] if like else [{}]:
+            blank = {f"{rate}{side}": math.nan for rate in RATES for side in ("", "_low", "_high")}
+            rows.append(progress.point | label | blank | {"status": "skipped"})
+            rows[-1] |= dict.fromkeys(COUNTS, 0)
+    table = pd.DataFrame(rows)
     return table.fillna({"status": "measured"}) if "status" in table else table

@@ -1,16 +1,17 @@
 """A sweep's folder: ``sweep.json``, and a file in ``points/`` for each point that has begun.
 
-A point's file is named by the batches that it counts, and is never changed. Two runs therefore
-need no lock: whoever is further has the file that counts.
+A point's file is named by the batches that it counts, and those counts never change. Two runs
+therefore need no lock: whoever is further has the file that counts.
 """
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import operator
 import os
 import re
-import warnings
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,11 +24,13 @@ from sionna_diffusion.core._files import check_format_version, check_same_settin
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.core._version import VERSION
 from sionna_diffusion.evaluation._export import export
-from sionna_diffusion.evaluation._points import Settings, point_key
+from sionna_diffusion.evaluation._points import FIXED, point_key
 from sionna_diffusion.evaluation._progress import Progress, as_table
 from sionna_diffusion.evaluation._tallies import restored_tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FIXED = *FIXED, "precision", "grid"
+RESTART = "pass restart=True (--restart), which sets the old counts aside"
 _POINT_FILE = re.compile(r"([0-9a-f]{24})-(\d+)\.json")
 _VERSIONS = {"sionna_diffusion": VERSION, "sionna": sionna.__version__, "keras": keras.__version__}
 
@@ -35,56 +38,65 @@ _VERSIONS = {"sionna_diffusion": VERSION, "sionna": sionna.__version__, "keras":
 class SweepStore:
     """Keeps what is simulated, and refuses a folder that was made with other settings."""
 
-    def __init__(self, path: PathLike, header: dict[str, Any]) -> None:
-        self.folder, self._saved = Path(path), dict[str, int]()
+    def __init__(self, path: PathLike, header: dict[str, Any], restart: bool) -> None:
+        self.folder, self._header, self._saved = Path(path), header, dict[str, tuple[Any, ...]]()
         if self.folder.is_file():
             raise ValueError(f"path {path} is a file; a sweep is stored in a folder.")
-        self._header = header | {"hints": header["hints"] | _VERSIONS}
-        self._is_checked = False
+        self._has_header = False
         has_results = (self.folder / "results.csv").exists() or (self.folder / "points").exists()
-        if (self.folder / "sweep.json").exists():
+        if not (self.folder / "sweep.json").exists():
+            if has_results:
+                raise ValueError(f"{path} has results but no sweep.json; choose another path.")
+        elif restart:
+            self._set_aside()
+        else:
             self._check_header()
-        elif has_results:
-            raise ValueError(f"{path} has results but no sweep.json; choose another path.")
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
 
+    def _set_aside(self) -> None:
+        """Moves the sweep into a folder of its own. A kill on the way leaves two that open."""
+        names = (self.folder / f"earlier-{count}" for count in itertools.count(1))
+        aside = next(name for name in names if not name.exists())
+        with self._writing():
+            aside.mkdir()
+            shutil.copy(self.folder / "sweep.json", aside)
+            for item in [*self.folder.glob("points"), *self.folder.glob("results.*")]:
+                item.rename(aside / item.name)
+            (self.folder / "sweep.json").unlink()
+
     def _check_header(self) -> None:
-        stored, what = _header(self.folder), f"The sweep in {self.folder}"
-        check_same_settings(what, stored["settings"], self._header["settings"])
-        hints = self._header["hints"]
-        if changed := [name for name, value in stored["hints"].items() if hints.get(name) != value]:
-            warnings.warn(
-                f"{what} began with another {', '.join(changed)}. If that changes the link's "
-                "results, use a new folder.",
-                stacklevel=4,
-            )
-        self._is_checked = True
+        both = _header(self.folder), self._header
+        stored, now = ({name: header["settings"][name] for name in _FIXED} for header in both)
+        check_same_settings(f"The sweep in {self.folder}", stored, now, RESTART)
 
     def load(self) -> dict[str, Progress]:
         """What is stored, by the key of each point."""
         stored = _stored_points(self.folder, self._header["grid"])
-        self._saved = {key: progress.num_batches for key, progress in stored.items()}
+        self._saved = {key: _state(progress) for key, progress in stored.items()}
         return stored
 
     def save(self, progress: Progress) -> None:
-        """Stores a point if it has come further."""
-        key = point_key(progress.point)
-        before = self._saved.get(key, -1)
-        if progress.num_batches <= before:
+        """Stores a point if it has come further, or if more is known of it."""
+        key, state = point_key(progress.point), _state(progress)
+        before = self._saved.get(key, (-1,))
+        if state == before or progress.num_batches < before[0]:
             return
-        if not self._is_checked:
+        if not self._has_header:
             # Only now, so that a run which fails at once does not bind the folder to its settings.
             header = {"format_version": FORMAT_VERSION} | self._header
             with self._writing():
                 write_json(self.folder / "sweep.json", header, replace=False)
-            self._check_header()
+                self._check_header()
+                write_json(self.folder / "sweep.json", header)
+            self._has_header = True
         content = {"point": progress.point, "finished": progress.is_finished, "versions": _VERSIONS}
         content["totals"] = progress.tally and dataclasses.asdict(progress.tally)
         with self._writing():
             write_json(self.folder / "points" / f"{key}-{progress.num_batches}.json", content)
-        self._saved[key] = progress.num_batches
-        (self.folder / "points" / f"{key}-{before}.json").unlink(missing_ok=True)
+        self._saved[key] = state
+        if before[0] < progress.num_batches:
+            (self.folder / "points" / f"{key}-{before[0]}.json").unlink(missing_ok=True)
 
     def export(self) -> None:
         """Writes all stored points for people to read. That file is never read back."""
@@ -101,6 +113,14 @@ class SweepStore:
                 f"Cannot write to {self.folder}: {error.strerror or error}. What it holds is "
                 "intact; mend this and run the sweep again to go on",
             ) from error
+
+
+def _state(progress: Progress) -> tuple[int, bool, bool]:
+    return (
+        progress.num_batches,
+        progress.is_finished,
+        bool(progress.tally and progress.tally.shapes),
+    )
 
 
 def load_sweep(path: PathLike) -> pd.DataFrame:
@@ -131,12 +151,12 @@ def _header(folder: Path) -> dict[str, Any]:
         version = operator.index(header["format_version"])
     check_format_version(f"The sweep in {folder}", version, FORMAT_VERSION)
     with _reading(folder / "sweep.json", "restore it, or use a new folder"):
-        grid, settings = header["grid"], dict(header["settings"])
-        if missing := sorted(Settings.__annotations__.keys() - settings.keys()):
+        grid, settings = header["grid"], {"per_user": False} | dict(header["settings"])
+        if missing := sorted(set(_FIXED) - settings.keys()):
             raise KeyError(missing[0])
         if not isinstance(grid, list) or sorted(grid) != settings["grid"]:
             raise ValueError("its two lists of the grid's names differ")
-        return {"grid": grid, "settings": settings, "hints": dict(header["hints"])}
+        return {"grid": grid, "settings": settings}
 
 
 def _stored_points(folder: Path, grid: list[str]) -> dict[str, Progress]:

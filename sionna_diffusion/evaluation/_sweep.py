@@ -1,27 +1,35 @@
 """Simulates a link over a grid of parameters."""
 
+import contextlib
 import dataclasses
-import time
-from collections.abc import Callable, Mapping
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 from sionna.phy import config
 
-from sionna_diffusion.core._checks import check_integer
-from sionna_diffusion.core._progress import progress_bar
+from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._random import preserved_generators
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.evaluation._cluster import connected
 from sionna_diffusion.evaluation._dispatcher import Dispatcher
-from sionna_diffusion.evaluation._identity import identity
+from sionna_diffusion.evaluation._fingerprint import NUDGE_DB, Replay, replays
 from sionna_diffusion.evaluation._links import Link, as_factory
-from sionna_diffusion.evaluation._points import Settings, expand_grid, link_parameters, point_key
-from sionna_diffusion.evaluation._progress import Progress, as_table, next_point, snr_of
-from sionna_diffusion.evaluation._store import SweepStore
+from sionna_diffusion.evaluation._points import (
+    FIXED,
+    SNR_NAMES,
+    Settings,
+    curve_key,
+    expand_grid,
+    point_key,
+)
+from sionna_diffusion.evaluation._progress import Curve, Progress, as_table
+from sionna_diffusion.evaluation._recorder import Recorder
+from sionna_diffusion.evaluation._search import Search
+from sionna_diffusion.evaluation._store import RESTART, SweepStore
 
-#: Storing an unfinished point takes at most this share of the time.
-_STORING_SHARE = 0.02
 _MAX_LOCAL_WORKERS = 1024
 
 
@@ -38,8 +46,13 @@ def sweep(
     target_width: float | None = None,
     early_stop: bool = False,
     target_bler: float | None = None,
+    search_bler: float | None = None,
+    search_ber: float | None = None,
+    search_width_db: float = 0.2,
     soft_estimates: bool = False,
+    per_user: bool = False,
     graph_mode: str | None = None,
+    restart: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
     verbose: bool = True,
@@ -55,15 +68,17 @@ def sweep(
     make_link : callable
         Gets the grid's parameters other than the SNR, once for each combination, and returns the
         link. The link is called with the keywords ``batch_size`` and ``ebno_db`` or ``snr_db``,
-        whichever the grid has. It returns ``(b, b_hat)`` like a ``sim_ber`` model, or a dict of
-        metrics, each a scalar or an array with a row for each example. ``ebno_db`` is a tensor, as
-        in ``sim_ber``; ``snr_db`` is a float unless compiled. If the grid has only the SNR, you may
-        pass the link itself.
+        whichever the grid has. It returns ``(b, b_hat)`` like a ``sim_ber`` model, a dict of
+        metrics, or ``(b, b_hat, metrics)``. A metric is a scalar or has a row for each example. To
+        compare methods on the same examples, make ``b_hat`` or a metric a dict by their names.
+        ``ebno_db`` is a tensor, as in ``sim_ber``; ``snr_db`` is a float unless compiled. If the
+        grid has only the SNR, you may pass the link itself.
     grid : dict of lists of numbers, strings, booleans or None; at most 100,000 points
     batch_size, max_batches : int
     seed : int
     path : folder, optional
-        Results are stored there as they come, and a later call goes on from them.
+        Results are stored there as they come, and a later call goes on from them, also to more
+        batches or a stricter target. It first replays stored batches, and refuses another link.
     target_block_errors, target_bit_errors : int, optional
         Stop a point once it has this many.
     target_width : float, optional
@@ -73,10 +88,17 @@ def sweep(
         Skip a curve's higher SNRs after a point with no errors.
     target_bler : float, optional
         Also skip a curve's higher SNRs after a point whose ``bler_high`` is below this.
+    search_bler, search_ber : float, optional
+        Search for the SNR at this error rate, starting at the grid's SNRs. Points and batches are
+        added until the range that `snr_table` gives for it is ``search_width_db`` wide.
     soft_estimates : bool
         ``b_hat`` holds LLRs.
+    per_user : bool
+        Count each user apart. They lie along axis 1, or ``b`` and ``b_hat`` are lists of them.
     graph_mode : None, "graph" or "xla"
         How to compile the link. On PyTorch both mean ``torch.compile``.
+    restart : bool
+        Move what ``path`` holds into a subfolder, and start anew.
     workers : int, optional
         Start this many Dask workers on this machine. The default is to run in this process.
     scheduler : address, Dask client or cluster, optional
@@ -86,11 +108,11 @@ def sweep(
 
     Returns
     -------
-    table : DataFrame with a row for each point
-        The grid's columns, then ``ber``, ``ber_low``, ``ber_high``, the same for ``bler``,
-        ``status``, ``block_errors``, ``num_blocks``, ``bit_errors`` and ``num_bits``; or each
-        metric with its ``_low`` and ``_high``. A point with no errors has NaN for its rates,
-        and their upper bounds in ``ber_high`` and ``bler_high``. A skipped one has only NaN.
+    table : DataFrame with a row for each point, ``method`` and ``user``
+        The grid's columns, then ``ber``, ``bler`` and each metric, all with a ``_low`` and a
+        ``_high``, then ``status``, ``block_errors``, ``num_blocks``, ``bit_errors`` and
+        ``num_bits``. A point with no errors has NaN for its rates, and their upper bounds in
+        ``ber_high`` and ``bler_high``. A skipped one has only NaN.
 
     Examples
     --------
@@ -107,120 +129,109 @@ def sweep(
     1      laplace      10  0.1      0.1       0.1
     """
     targets = target_block_errors, target_bit_errors, target_width, early_stop, target_bler
-    settings = Settings(batch_size, max_batches, seed, *targets, soft_estimates, graph_mode)
-    points = expand_grid(grid)
-    factory = as_factory(make_link, list(grid))
+    options: Any = soft_estimates, graph_mode, per_user, search_bler, search_ber, search_width_db
+    settings = Settings(batch_size, max_batches, seed, *targets, *options)
+    points, factory = expand_grid(grid), as_factory(make_link, list(grid))
+    if settings.searched[1] and not grid.keys() & SNR_NAMES:
+        raise ValueError("A search needs ebno_db or snr_db in the grid, as a place to start.")
     if workers is not None:
         workers = check_integer("workers", workers, 1, _MAX_LOCAL_WORKERS)
         if scheduler is not None:
             raise ValueError("workers starts a cluster and scheduler joins one; give only one.")
-    store = None if path is None else SweepStore(path, _header(make_link, list(grid), settings))
+    header = dataclasses.asdict(settings) | {"grid": sorted(grid), "precision": config.precision}
+    store = None
+    if path is not None:
+        restart = check_choice("restart", restart, (False, True))
+        store = SweepStore(path, {"settings": header, "grid": list(grid)}, restart)
     stored = store.load() if store else {}
-    rows = [dataclasses.replace(stored.get(point_key(p), Progress(p)), point=p) for p in points]
-    by_link: dict[str, list[Progress]] = {}
-    for progress in sorted(rows, key=snr_of):
-        by_link.setdefault(point_key(link_parameters(progress.point)), []).append(progress)
-    curves = [curve for curve in by_link.values() if next_point(curve, settings)]
+    rows = [stored.get(point_key(point)) or Progress(point) for point in points]
+    for progress, point in zip(rows, points, strict=True):
+        progress.point = point
+    old, new = _by_curve(stored.values()), _by_curve(rows)
 
-    with _Recorder(curves, len(rows), settings, store, verbose) as record, preserved_generators():
-        if curves and (workers or scheduler is not None):
-            with connected(workers, scheduler) as client:
-                Dispatcher(client, factory, curves, settings).run(record)
-        else:
-            for curve in curves:
-                _run_curve(Link(factory, curve[0].point, settings), curve, settings, record)
-    table = as_table(rows)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(preserved_generators())
+        client = None
+        if workers or scheduler is not None:
+            client = stack.enter_context(connected(workers, scheduler))
+        if store and old:
+            # A run that shares no curve with its folder must still be of the same link.
+            shared = [old[key] for key in new if key in old] or list(old.values())[:1]
+            _check_link(client, factory, shared, settings, store, verbose)
+        curves = [_curve(own, old.get(key, []), settings) for key, own in new.items()]
+        with Recorder("Sweep", curves, settings, store, verbose) as record:
+            _run(client, factory, curves, settings, record)
+
+    skipped = {progress for curve in curves for progress in curve.skipped}
+    rows = [Progress(progress.point) if progress in skipped else progress for progress in rows]
+    if settings.searched[1]:
+        rows = [progress for curve in curves for progress in curve.points]
+        for cause in {curve.shortfall for curve in curves if isinstance(curve, Search)} - {None}:
+            warnings.warn(f"The search for {settings.searched[1]:g} {cause}.", stacklevel=2)
     if store:
         for progress in rows:  # Marks the skipped points.
             store.save(progress)
         store.export()
-    return table
+    return as_table(rows)
 
 
-def _header(make_link: Any, names: list[str], settings: Settings) -> dict[str, Any]:
-    link, hints = identity(make_link)
-    fixed = dataclasses.asdict(settings) | {"grid": sorted(names), "precision": config.precision}
-    return {"settings": fixed | link, "grid": names, "hints": hints}
+def _by_curve(points: Iterable[Progress]) -> dict[str, list[Progress]]:
+    curves: dict[str, list[Progress]] = {}
+    for progress in points:
+        curves.setdefault(curve_key(progress.point), []).append(progress)
+    return curves
 
 
-def _run_curve(
-    link: Link, curve: list[Progress], settings: Settings, record: Callable[[Progress], None]
+def _curve(points: list[Progress], stored: list[Progress], settings: Settings) -> Curve:
+    if settings.searched[1]:
+        return Search({*points, *(progress for progress in stored if progress.tally)}, settings)
+    for progress in points:
+        progress.aim(settings.max_batches, settings)
+    return Curve(points, settings)
+
+
+def _run(
+    client: Any, factory: Any, curves: list[Curve], settings: Settings, record: Recorder
 ) -> None:
-    while progress := next_point(curve, settings):
-        batches = link.batches(progress.point, progress.num_batches)
-        while not progress.is_finished:
-            progress.add(next(batches), settings)
-            record(progress)
-        curve = curve[curve.index(progress) :]
+    if client is not None:
+        Dispatcher(client, factory, curves, settings).run(record)
+        return
+    for curve in filter(Curve.next_point, curves):
+        link = Link(factory, curve.points[0].point, settings)
+        while progress := curve.next_point():
+            batches = link.batches(progress.point, progress.num_batches)
+            while not progress.is_finished:
+                progress.add(next(batches), settings)
+                record(progress)
 
 
-class _Recorder:
-    """Shows and stores progress. Whatever ends the run, all that was counted is stored."""
+def _check_link(
+    client: Any,
+    factory: Any,
+    stored: list[list[Progress]],
+    settings: Settings,
+    store: SweepStore,
+    verbose: bool,
+) -> None:
+    """All curves are checked before any goes on, so that no folder ever holds two links."""
+    fixed = {name: getattr(settings, name) for name in FIXED}
 
-    def __init__(
-        self,
-        curves: list[list[Progress]],
-        num_points: int,
-        settings: Settings,
-        store: SweepStore | None,
-        verbose: bool,
-    ) -> None:
-        self._store, self._next_save, self._unsaved = store, 0.0, dict[int, Progress]()
-        self._settings, self._num_points = settings, num_points
-        self._curve_of = {id(progress): curve for curve in curves for progress in curve}
-        #: The share that is done of each open point. Whole points would say too little of the rate.
-        self._open = {
-            id(progress): progress.share_done(settings)
-            for curve in curves
-            for progress in curve
-            if not progress.is_finished
-        }
-        self._bar = progress_bar(
-            total=num_points,
-            initial=num_points - len(self._open) + sum(self._open.values()),
-            desc="Sweep",
-            bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]",
-            verbose=verbose,
-        )
+    def run(checks: list[Replay], nudge_db: float) -> None:
+        plain = Settings(**fixed, max_batches=1, nudge_db=nudge_db)
+        curves = [Curve(own, plain) for own in _by_curve(checks).values()]
+        with Recorder("Checking the link", curves, plain, None, verbose) as record:
+            _run(client, factory, curves, plain, record)
 
-    def _show(self, progress: Progress) -> None:
-        share = progress.share_done(self._settings)
-        step, self._open[id(progress)] = share - self._open.get(id(progress), 1.0), share
-        if progress.is_finished:
-            del self._open[id(progress)]
-            if progress.ends_curve(self._settings):
-                # The skipped points take no time, so they must not count toward the rate.
-                skipped = (self._open.pop(id(p), 1.0) for p in self._curve_of[id(progress)])
-                self._bar.total -= sum(1 - done for done in skipped)
-        counts = f"{self._num_points - len(self._open)} of {self._num_points} points"
-        self._bar.set_postfix_str(f"{counts}, batch {progress.num_batches}", refresh=False)
-        self._bar.update(min(step, self._bar.total - self._bar.n))  # Not past it by rounding.
-
-    def __call__(self, progress: Progress) -> None:
-        self._show(progress)
-        self._unsaved[id(progress)] = progress
-        if progress.is_finished or time.monotonic() >= self._next_save:
-            start = time.monotonic()
-            self._save()
-            self._next_save = start + (time.monotonic() - start) / _STORING_SHARE
-
-    def __enter__(self) -> "_Recorder":
-        return self
-
-    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        self._bar.close()
-        try:
-            self._save()
-        except OSError as failure:
-            if error is None:
-                raise
-            if not isinstance(error, OSError):
-                error.add_note(str(failure))
-        if self._store and isinstance(error, Exception):
-            error.add_note(f"What was done is kept in {self._store.folder}; run again to go on.")
-
-    def _save(self) -> None:
-        while self._store and self._unsaved:
-            key = next(iter(self._unsaved))
-            self._store.save(self._unsaved[key])
-            del self._unsaved[key]
+    run(checks := [replay for curve in stored for replay in replays(curve)], 0)
+    for replay in filter(Replay.difference, checks):
+        nudged = Replay(replay.stored, replay.is_whole)
+        with contextlib.suppress(Exception):  # The link may know only the grid's SNRs.
+            run([nudged], NUDGE_DB)
+        if difference := replay.difference(nudged.tally if nudged.is_finished else None):
+            raise ValueError(
+                f"The sweep in {store.folder} is of another link: at {replay.point}, {difference}. "
+                f"Undo the change, use another path, or {RESTART}. If nothing was changed, the "
+                "link draws from a generator other than Sionna's, or on another kind of device."
+            )
+    for progress in itertools.chain(*stored):  # Some have gained a fingerprint.
+        store.save(progress)

@@ -45,15 +45,34 @@ def test_a_file_gives_the_sweep_of_python_and_runs_compare(write, tmp_path, caps
 
     longer = write(SWEEP.replace("length = 10", "length = 40"), "utf-8-sig")
     assert main(["sweep", longer]) == 2
-    assert "length=10" in capsys.readouterr().err
+    assert "--restart" in capsys.readouterr().err
     assert main(["sweep", longer, "--output", "$long$.csv"]) == 0
     assert (
         main(["plot", "results/run", "$long$.csv", "--output", "both.pdf", "--target", "0.1"]) == 0
     )
     assert (tmp_path / "both.pdf").read_bytes().startswith(b"%PDF")
-    gain = capsys.readouterr().out.split("BLER 0.1")[1].splitlines()[2].split()[2]
+    gain = capsys.readouterr().out.split("BLER 0.1")[1].splitlines()[2].split()[4]
     expected = snr_gain(load_sweep("$long$.csv"), load_sweep("results/run"), 0.1).db
     assert float(gain) == round(expected, 2) < -3
+
+
+def test_two_studies_of_one_name_keep_apart_and_a_restart_deletes_nothing(write, tmp_path):
+    for name, length in ("a", 10), ("b", 20):
+        (tmp_path / name).mkdir()
+        text = SWEEP.replace("my_link", "../my_link").replace("length = 10", f"length = {length}")
+        (tmp_path / name / "run.toml").write_text(text)
+        assert main(["sweep", f"{name}/run.toml"]) == 0
+    assert main(["sweep", "b/run.toml", "--output", "a/results/run", "--restart"]) == 0
+    folders = "a/results/run/earlier-1", "a/results/run", "b/results/run"
+    assert [load_sweep(f)["num_bits"][0] for f in folders] == [4000, 8000, 8000]
+
+
+def test_a_file_searches_for_each_method_and_prints_the_gain(write, capsys):
+    lines = 'link = "my_link.py:thresholds"', "search_bler = 0.1", "[grid]", "snr_db = 3"
+    assert main(["sweep", write("\n".join(lines))]) == 0
+    name, *values = capsys.readouterr().out.split("BLER 0.1")[1].splitlines()[2].split()
+    _, low, high, _, least, most = map(float, values)
+    assert (name, low < 6.18 < high < low + 0.21, 0 < least < 0.1 < most) == ("ours", True, True)
 
 
 @pytest.mark.parametrize(

@@ -30,3 +30,26 @@ def flipping(length=20, log=None, pause=0.0, fails_at=None):
         return bits, bits * ~is_flipped
 
     return link
+
+
+def thresholds(gain_db=0.1, correlation=0.99):
+    """A block is lost below an SNR that is normal around 5 dB, or ``gain_db`` less for ours."""
+
+    def link(batch_size, snr_db):
+        common, own = config.np_rng.normal(size=(2, batch_size, 1))
+        ours = correlation * common + (1 - correlation**2) ** 0.5 * own - gain_db
+        return 0 * common, {"theirs": 5 + common > snr_db, "ours": 5 + ours > snr_db}
+
+    return link
+
+
+def coins(kind, probability=0.1):
+    """The links of the stored sweeps. They draw the same on both Sionnas, and must not change."""
+
+    def link(batch_size, snr_db):
+        draws = config.np_rng.random((batch_size, 30)) * 10 ** (snr_db / 10)
+        b, b_hat = 0 * draws, 1.0 * (draws < probability)
+        pairs = b, {"one": b_hat, "other": draws < 0.05}, {"mean": draws}
+        return {"coins": (b, b_hat), "means": {"mean": b_hat}, "pairs": pairs}[kind]
+
+    return link

@@ -6,6 +6,7 @@ import time
 import pandas as pd
 import psutil
 import pytest
+from distributed import LocalCluster
 
 from sionna_diffusion.evaluation import load_sweep, sweep
 from sionna_diffusion.evaluation._cluster import connected
@@ -67,3 +68,14 @@ def test_a_late_task_frees_only_links_that_it_knows_are_finished():
     assert [curve for _, curve in _LINKS] == [0, 2, 3]
     end("sweep")
     assert not _LINKS
+
+
+@pytest.mark.slow
+@pytest.mark.portable
+def test_an_adaptive_cluster_gets_enough_work_to_grow():
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, protocol="tcp", **local) as cluster:
+        adaptive = cluster.adapt(minimum=0, maximum=3)
+        link = functools.partial(flipping, pause=0.3)
+        sweep(link, {"snr_db": range(4)}, 2, 10, scheduler=cluster, verbose=False)
+        assert max(entry["n"] for _, entry in adaptive.log if entry["status"] == "up") > 1

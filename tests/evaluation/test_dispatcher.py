@@ -37,7 +37,7 @@ class Client(distributed.Client):
     def __init__(self, num_deaths=0):
         self.num_deaths, self.tasks = num_deaths, []
 
-    def submit(self, function, *arguments, pure):
+    def submit(self, function, *arguments, pure, priority=0):
         if function is not simulate:
             return function(*arguments)
         self.tasks.append(arguments[-2:])
@@ -72,3 +72,14 @@ def test_each_batch_is_handed_out_once_and_the_last_tasks_are_short():
     last = [batches for point, batches in client.tasks if point["snr_db"] == 5]
     assert [index for batches in last for index in batches] == list(range(60))
     assert len(last[-1]) == 1
+
+
+def test_a_search_and_the_check_of_its_folder_run_on_the_workers(tmp_path):
+    grid, options = {"length": 10, "snr_db": 0}, OPTIONS | {"search_bler": 0.2}
+    for width in (4, 2):
+        client, options["search_width_db"] = Client(), width
+        table = sweep(flipping, grid, path=tmp_path, scheduler=client, **options)
+        pd.testing.assert_frame_equal(table, sweep(flipping, grid, **options))
+    assert client.tasks[0][0] == {"length": 10, "snr_db": table["snr_db"].min()}
+    with pytest.raises(ValueError, match="another link"):
+        sweep(lambda length: flipping(11), grid, path=tmp_path, scheduler=client, **options)

@@ -1,5 +1,6 @@
 import errno
 import functools
+import itertools
 import json
 import os
 import random
@@ -9,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -30,6 +32,10 @@ for line in sys.stdin:
     print(pid, flush=True)
     print(os.waitpid(pid, 0)[1], flush=True)
 """
+
+
+def counts(content):
+    return content["totals"]["rows"][0]["counts"]
 
 
 def stored_bits(path):
@@ -85,29 +91,46 @@ def test_a_full_disk_is_named_and_loses_nothing_stored(tmp_path, monkeypatch):
     assert len(pd.read_csv(tmp_path / "results.csv")) == len(list(tmp_path.glob("points/*"))) == 4
 
 
-def test_other_arguments_are_refused_and_other_code_is_warned_of(tmp_path):
-    def run(make_link):
-        return sweep(make_link, {"snr_db": [0]}, 2, 1, path=tmp_path, verbose=False)
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ({"max_batches": 2}, {"max_batches": 5}),
+        ({"target_block_errors": 5}, {"target_block_errors": 40}),
+        ({"target_width": 2.0}, {"target_width": 0.8}),
+        ({"max_batches": 2, "early_stop": True}, {"max_batches": 50, "target_bler": 0.2}),
+        ({"max_batches": 1, "early_stop": True}, {}),
+    ],
+)
+def test_a_sweep_goes_on_and_equals_a_fresh_one(first, then, tmp_path):
+    run = functools.partial(
+        sweep, flipping, {"length": 10, "snr_db": [0, 9, 12, 30, 40]}, **OPTIONS
+    )
+    before = run(path=tmp_path, **first)
+    pd.testing.assert_frame_equal(table := run(path=tmp_path, **then), run(**then))
+    assert not table.equals(before)
+    assert load_sweep(tmp_path).attrs["settings"].items() >= then.items()
+    assert (run(path=tmp_path, **first)["num_bits"] >= table["num_bits"])[:3].all()
 
-    run(functools.partial(flipping, length=4))
-    with pytest.raises(ValueError, match=r"length=4.*length=5"):
-        run(functools.partial(flipping, length=5))
 
-    def edited(length):
-        raise AssertionError("A stored point was simulated again.")
+@pytest.mark.parametrize(
+    "later",
+    [
+        lambda b: (b[:, :3], b[:, :3]),
+        lambda b: (b, {"ours": b}),
+        lambda b: (b, b, {"gain": 1}),
+        lambda b: {"ber": 0},
+    ],
+)
+def test_outputs_that_change_are_named_and_the_counts_stay(later, tmp_path):
+    calls = itertools.count()
 
-    edited.__name__ = "flipping"
-    with pytest.warns(UserWarning, match="another source"):
-        assert run(functools.partial(edited, length=4))["num_bits"].item() == 8
+    def link(batch_size, snr_db):
+        bits = np.ones((batch_size, 4))
+        return (bits, 0 * bits) if next(calls) < 2 else later(bits)
 
-
-def test_a_changed_captured_value_is_warned_of(tmp_path):
-    def run(length):
-        return sweep(lambda: flipping(length), {"snr_db": 0}, 2, 1, path=tmp_path, verbose=False)
-
-    run(4)
-    with pytest.warns(UserWarning, match="another length"):
-        run(5)
+    with pytest.raises(ValueError, match=r"changed between batches: it returned .*\[10, 4\].*now"):
+        sweep(link, {"snr_db": 0}, path=tmp_path, **OPTIONS)
+    assert load_sweep(tmp_path)["bit_errors"].item() == 80
 
 
 def test_a_run_that_fails_at_once_leaves_the_folder_free(tmp_path):
@@ -118,7 +141,7 @@ def test_a_run_that_fails_at_once_leaves_the_folder_free(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(None, "no sweep.json"), ("[]", "is damaged"), ('{"format_version": 2}', "Upgrade")],
+    [(None, "no sweep.json"), ("[]", "is damaged"), ('{"format_version": 3}', "Upgrade")],
 )
 def test_a_folder_that_cannot_be_read_is_named(content, message, tmp_path):
     if content:
@@ -132,9 +155,9 @@ def test_a_folder_that_cannot_be_read_is_named(content, message, tmp_path):
     [
         ("points/*", lambda content: content["point"].pop("length")),
         ("points/*", lambda content: content["point"].update(snr_db=3)),
-        ("points/*", lambda content: content["totals"].pop("bit_errors")),
-        ("points/*", lambda content: content["totals"].update(num_bits="20")),
-        ("points/*", lambda content: content["totals"].update(bit_errors=10**6)),
+        ("points/*", lambda content: counts(content).pop("bit_errors")),
+        ("points/*", lambda content: counts(content).update(num_bits="20")),
+        ("points/*", lambda content: counts(content).update(bit_errors=10**6)),
         ("points/*", lambda content: content.update(totals={"moments": {"mse": [1]}})),
         ("points/*", lambda content: content.update(totals=None)),
         ("points/*", lambda content: content.update(finished="no")),

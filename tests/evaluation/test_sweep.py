@@ -240,7 +240,7 @@ def test_a_folder_keeps_finished_points_and_refuses_other_settings(tmp_path):
         sweep(make_link, grid, path=tmp_path)
     assert list(evaluation.load_sweep(tmp_path)["status"]) == ["measured", "unfinished"]
     resumed = sweep(make_link, grid, path=tmp_path)
-    assert calls == [0, 0, 0, 1, 1, 1, 1]
+    assert calls == [0, 0, 0, 1, 1, 0, 1, 1, 1]  # The second run first replays both points.
     pd.testing.assert_frame_equal(resumed, sweep(make_link, grid))
     assert list(pd.read_csv(tmp_path / "results.csv")["label"]) == ["'=1+1"] * 2
     with pytest.raises(ValueError, match=r"seed=0.*seed=1"):

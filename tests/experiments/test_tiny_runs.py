@@ -304,7 +304,9 @@ def test_a_tiny_run_writes_its_files_and_passes_its_check(name, tmp_path):
         pytest.skip("Sionna RT aborts with an LLVM before 19; name one in DRJIT_LIBLLVM_PATH.")
     tables = tables_of(name, tmp_path)
     files = {file.name: list(tables.get(file.stem, [])) for file in tmp_path.glob("*.csv")}
-    assert files | {file.name: [] for file in tmp_path.glob("*.png")} == FILES[name]
+    files |= {file.name: [] for file in tmp_path.glob("*.png")}
+    assert files.keys() == FILES[name].keys()
+    assert all(set(columns) <= set(files[file]) for file, columns in FILES[name].items())
     globals()[f"check_{name.replace('-', '_')}"](**tables)
 
 

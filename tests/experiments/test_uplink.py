@@ -4,26 +4,17 @@ import pytest
 from sionna.phy.utils import ebnodb2no
 
 import sionna_diffusion as sd
+from sionna_diffusion.experiments.common import Size
 from sionna_diffusion.experiments.common.links import IDEAL
 from sionna_diffusion.experiments.uplink import measures, system
 from sionna_diffusion.experiments.uplink.methods import DETECTOR, DETECTORS, FITTED, SIONNA
 from tests.helpers import as_array
 
 
-def falling(batch_size, snr_db):
-    """A link that loses all blocks below 2.2 dB, and none above."""
-    return np.zeros((batch_size, 1)), np.full((batch_size, 1), snr_db < 2.2)
-
-
-@pytest.mark.parametrize("start", [0.0, 4.0])
-def test_the_walk_finds_the_crossing_and_measures_it_in_full(start):
-    table = measures.around_target(falling, "snr_db", start, 0.5, 2, 32, 0)
-    assert table.query("num_blocks == 64")["snr_db"].tolist() == [2.0, 2.5]
-
-
 def test_the_demos_table_keeps_its_columns_and_counts_all_overhead():
     link = sd.ofdm.PUSCHLink(num_resource_blocks=1)
-    table = measures.bler_curves(link, {SIONNA: (falling, 2.0)}, 0.5, 16)
+    group = {SIONNA: lambda wrong: wrong}, lambda n, snr: ([[0]] * n, [[snr < 2.2]] * n), 2.0
+    table = measures.with_ebno(measures.crossings([group], "snr_db", Size.TINY), link)
     assert list(table)[:5] == ["curve", "ebno_db", "ber", "ber_low", "ber_high"]
     grid = link.resource_grid
     rate = link.transmitter(1)[1].shape[-1] / (6 * int(grid.num_data_symbols))

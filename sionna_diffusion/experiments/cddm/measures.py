@@ -38,14 +38,13 @@ def gain_table(
             no = as_tensor(10 ** (-snr_db / 10))
             y, h, err_var = transmit(x, no)
             every = {BASELINE: _baseline, **receivers}
-            return {name: mse(x, f(y, no, h, err_var), axis=-1) for name, f in every.items()}
+            return {"mse": {k: mse(x, f(y, no, h, err_var), axis=-1) for k, f in every.items()}}
 
         return measure
 
     grid = {"channel": channels, "snr_db": snr_db}
-    wide = sweep(make_link, grid, len(latents), 1, common.draw_seed())
-    table = common.stack_curves(wide, "mse")
-    baseline = np.tile(wide[BASELINE], 1 + len(receivers))
+    table = common.as_curves(sweep(make_link, grid, len(latents), 1, common.draw_seed()))
+    baseline = table.groupby(list(grid))["mse"].transform("first")
     return table.assign(gain_db=10 * np.log10(baseline / table["mse"]))
 
 

@@ -4,6 +4,6 @@
 from .arrays import Tensor, as_array, as_tensor, bits_of, draw_seed, qam_points
 from .command import main
 from .measurements import read_measurements
-from .report import Report, as_text, panels, side_by_side, stack_curves, with_legend, with_nmse_db
+from .report import Report, as_curves, as_text, panels, side_by_side, with_legend, with_nmse_db
 from .size import Size
 from .training import StepLog

@@ -83,12 +83,7 @@ def side_by_side(table: pd.DataFrame, index: Any, columns: str, values: str, for
     return wide.rename_axis(columns=None).to_string(float_format=form.format, na_rep="-")
 
 
-def stack_curves(table: pd.DataFrame, value: str) -> pd.DataFrame:
-    """A sweep whose metrics are competing curves, with a row for each curve and point."""
-    curves = [name for name in table.columns if f"{name}_low" in table]
-    grid = table.drop(columns=[curve + side for curve in curves for side in _SIDES])
-    pieces = [
-        grid.assign(curve=curve, **{value + side: table[curve + side] for side in _SIDES})
-        for curve in curves
-    ]
-    return pd.concat(pieces, ignore_index=True)
+def as_curves(table: pd.DataFrame) -> pd.DataFrame:
+    """A sweep of several methods, which the column ``curve`` names, one after the other."""
+    order = pd.factorize(table["method"])[0].argsort(kind="stable")
+    return table.iloc[order].rename(columns={"method": "curve"}).reset_index(drop=True)

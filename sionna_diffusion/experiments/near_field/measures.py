@@ -49,7 +49,7 @@ def on_papers_channel(
                     metrics |= _errors(curve, h, estimate)
                 else:
                     metrics |= _errors(curve, h, estimator(curve)(y, no))
-            return metrics
+            return {"nmse": metrics}
 
         return link
 
@@ -65,7 +65,7 @@ def on_channels(
         h, no = draw(batch_size), 10 ** (-snr_db / 10)
         y = methods.first_stage().combiner(h, no)
         metrics = [_errors(curve, h, estimator(y, no)) for curve, estimator in estimators.items()]
-        return {name: value for some in metrics for name, value in some.items()}
+        return {"nmse": {name: value for some in metrics for name, value in some.items()}}
 
     return _table(link, {"snr_db": snr_db}, count)
 
@@ -112,7 +112,7 @@ def _table(make_link: Callable[..., Any], grid: dict[str, Any], count: int) -> p
     """A sweep over ``count`` channels a point, in dB and with a row for each curve."""
     batch_size = math.gcd(count, 40)
     swept = sweep(make_link, grid, batch_size, count // batch_size, common.draw_seed())
-    table = common.with_nmse_db(common.stack_curves(swept, "nmse"))
+    table = common.with_nmse_db(common.as_curves(swept))
     table = table.drop(columns=["nmse", "nmse_low", "nmse_high"]).assign(num_channels=count)
     is_claim = table["curve"].str.endswith(_ERR_VAR)
     claims = table.loc[is_claim, [*grid, "curve"]].assign(err_var_db=table["nmse_db"][is_claim])

@@ -99,9 +99,9 @@ def echo_rates(size: Size) -> tuple[pd.DataFrame, pd.DataFrame]:
             name: sd.evaluation.bit_metric_rate(bits, demapper(y, no), num_bits, axis=-1)
             for name, demapper in demappers.items()
         }
-        return rates | {"gain": rates[links.OURS] - rates[methods.STRONGEST]}
+        return {"bit_metric_rate": rates, "gain": rates[links.OURS] - rates[methods.STRONGEST]}
 
     grid = {"snr_db": np.arange(5, 30.1, size.pick(tiny=25, quick=5, full=2.5))}
     rates = sd.evaluation.sweep(measure, grid, 16, size.pick(tiny=1, quick=4, full=32), seed + 1)
-    gains = rates[["snr_db", "gain", "gain_low", "gain_high"]]
-    return common.stack_curves(rates.drop(columns=gains.columns[1:]), "bit_metric_rate"), gains
+    gains = rates[["snr_db", "gain", "gain_low", "gain_high"]].drop_duplicates("snr_db")
+    return common.as_curves(rates.drop(columns=gains.columns[1:])), gains

@@ -60,13 +60,14 @@ def link_rates(chain: Chain, size: Size) -> pd.DataFrame:
             received = chain.channel(mapper(bits), no)
             y, *h = received if isinstance(received, tuple) else (received,)
             llrs = {name: demapper(y, no, *h) for name, demapper in demappers.items()}
-            return {name: bit_metric_rate(bits, llr, 6, axis=-1) for name, llr in llrs.items()}
+            rates = {name: bit_metric_rate(bits, llr, 6, axis=-1) for name, llr in llrs.items()}
+            return {"bit_metric_rate": rates}
 
         return link
 
     grid = {"at_db": size.pick(tiny=[20], quick=[10, 20, 30], full=[5, 10, 15, 20, 25, 30])}
     table = sweep(make_link, grid, 16, size.pick(tiny=1, quick=1, full=16), common.draw_seed())
-    table = common.stack_curves(table.rename(columns={"at_db": "snr_db"}), "bit_metric_rate")
+    table = common.as_curves(table.rename(columns={"at_db": "snr_db"}))
     return table.assign(training_seconds=seconds)
 
 

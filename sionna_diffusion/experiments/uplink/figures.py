@@ -31,9 +31,7 @@ def blers(tables: Mapping[str, pd.DataFrame], width: float) -> Figure:
 
 def neural_receiver(table: pd.DataFrame) -> Figure:
     """A panel for each MCS, with the published crossings on the line of the target."""
-    # The few blocks of the walk to the crossing would only clutter it.
-    most = table.groupby(["mcs_index", "curve"])["num_blocks"].transform("max")
-    groups = table[table["num_blocks"] >= most.clip(upper=64)].groupby("mcs_index")
+    groups = table.groupby("mcs_index")
     figure, (axes,) = panels(1, len(groups), (4.2, 4.0), sharey=True)
     for ax, (mcs, rows) in zip(axes, groups, strict=True):
         plot_curves(rows, "bler", "curve", limits=[TOLD], ax=ax)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,7 +19,7 @@ from sionna_diffusion.experiments.common import Size, Tensor, as_array, as_tenso
 from sionna_diffusion.experiments.common.links import IDEAL
 
 from . import methods, system
-from .methods import DETECTOR, DETECTORS, FITTED, OURS, PLAIN, RIVAL, SIONNA, TOLD, Receiver
+from .methods import DETECTOR, DETECTORS, FITTED, OURS, RIVAL, SIONNA, TOLD, Receiver
 
 TARGET_BLER = 0.1
 SNR_DBS = [5.0, 7.5, 10.0, 12.5, 15.0, 20.0, 25.0]
@@ -28,98 +29,60 @@ _LLR_SCALES = 1.2 ** np.arange(-28, 3)
 #: The range of the search for a slot's SNR, in dB, and how often it is halved.
 _SEARCH_DB, _NUM_HALVINGS = 32.0, 5
 
-#: ``(batch_size, snr) -> (bits, decoded)``
-Run = Callable[[int, float], tuple[Tensor, Tensor]]
+#: ``(batch_size, snr) -> (bits, y, no, ...)``
+Send = Callable[[int, float], tuple[Tensor, ...]]
+#: Receivers that are close enough to share their slots, what sends those, and where to look first.
+Group = tuple[Mapping[str, Callable[..., Any]], Send, float]
 
 
-def run_of(link: sd.ofdm.PUSCHLink, receiver: Receiver) -> Run:
-    """The link into the receiver."""
+def crossings(groups: list[Group], axis: str, size: Size, **search: Any) -> pd.DataFrame:
+    """Each group's curves, around the SNRs at which they fall through the target."""
+    seed, tables = common.draw_seed(2**31), []
+    for receivers, send, start in tqdm(groups, "Curves", disable=None):
 
-    def run(batch_size: int, snr_db: float) -> tuple[Tensor, Tensor]:
-        bits, y, no = link.send(batch_size, snr_db)
-        return bits, receiver(y, no)
+        def link(batch_size: int, own: Any = (receivers, send), **snr: Any) -> tuple[Any, Any]:
+            bits, *received = own[1](batch_size, float(as_array(snr[axis])))
+            return bits, {name: receiver(*received) for name, receiver in own[0].items()}
 
-    return run
-
-
-def around_target(
-    run: Run, axis: str, start: float, step: float, batch_size: int, num_batches: int, seed: int
-) -> pd.DataFrame:
-    """A curve through the target: it walks there from ``start`` on few slots, in ``step`` dB.
-
-    The two points around the crossing then get all ``num_batches``. Every curve of one ``seed``
-    has the same bits, channels and noise at a given SNR.
-    """
-
-    def link(batch_size: int, **snr: Any) -> tuple[Tensor, Tensor]:
-        return run(batch_size, float(as_array(snr[axis])))
-
-    points: dict[int, pd.DataFrame] = {}
-
-    def fails(place: int, count: int) -> bool:
-        if place not in points or points[place].attrs["count"] < count:
-            grid = {axis: [round(start + place * step, 3)]}
-            points[place] = sd.evaluation.sweep(link, grid, batch_size, count, seed, verbose=False)
-            points[place].attrs["count"] = count
-        return bool(points[place].eval("block_errors / num_blocks").item() > TARGET_BLER)
-
-    low, few = 0, -(-num_batches // 16)
-    for count in (few, num_batches):
-        while abs(low) < 12:
-            if not fails(low, count):
-                low -= 1
-            elif fails(low + 1, count):
-                low += 1
-            else:
-                break
-    fails(low - 1, few)
-    return pd.concat([points[place] for place in sorted(points)], ignore_index=True)
+        snrs = [start, start + 0.5]
+        options: dict[str, Any] = search | {"search_bler": TARGET_BLER}
+        if size is Size.TINY:
+            snrs = [start + step for step in range(-4, 13, 4)]
+            options = {"batch_size": 2, "max_batches": 1, "early_stop": True}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The search for")  # The summary shows that.
+            table = sd.evaluation.sweep(link, {axis: snrs}, seed=seed, verbose=False, **options)
+        tables.append(table.query("status != 'skipped'"))
+    table = pd.concat(tables, ignore_index=True)
+    return table.assign(curve=table["method"])
 
 
-def bler_curves(
-    link: sd.ofdm.PUSCHLink, runs: Mapping[str, tuple[Run, float]], step: float, num_slots: int
-) -> pd.DataFrame:
-    """Each of the ``runs``, from the SNR that comes with it."""
-    seed, batch_size = common.draw_seed(2**31), min(num_slots, 32)
-    sizes = step, batch_size, num_slots // batch_size, seed
-    table = pd.concat(
-        around_target(run, "snr_db", start, *sizes).assign(curve=name)
-        for name, (run, start) in tqdm(runs.items(), "Curves", disable=None)
-    )
-    # All that is sent counts, the pilots and the cyclic prefix too.
+def with_ebno(table: pd.DataFrame, link: sd.ofdm.PUSCHLink) -> pd.DataFrame:
+    """All that is sent counts, the pilots and the cyclic prefix too."""
     overhead = link.resource_grid.num_time_samples / int(link.configs[0].tb_size)
-    table = table.reset_index(drop=True).assign(
-        ebno_db=lambda t: t["snr_db"] + 10 * math.log10(overhead)
-    )
-    first = ["curve", "ebno_db"]
-    return table[[*first, *table.columns.drop([*first, "snr_db"]), "snr_db"]]
+    first = table[["curve"]].assign(ebno_db=table["snr_db"] + 10 * math.log10(overhead))
+    order = dict.fromkeys([*first, *table.loc[:, "ber":"num_bits"], *table])
+    return table.assign(**first)[list(order)]
 
 
-def neural_receiver_curves(test: system.NeuralReceiverTest, size: Size, seed: int) -> pd.DataFrame:
-    """Ours, its limit, the rival and Sionna's. In full, the first and last get 1,008 blocks."""
+def neural_receiver_curves(test: system.NeuralReceiverTest, size: Size) -> pd.DataFrame:
+    """Ours, its limit and the rival on the same slots, and Sionna's."""
     joint = sd.JointReceiver(test.transmitter)
     sionnas = sd.evaluation.compile_function(nr.PUSCHReceiver(test.transmitter), size.graph_mode)
     rival = methods.iterative_rival(test, size)
-    plain = sd.JointReceiver(test.transmitter, channel_prior="plain")
+    close: dict[str, Any] = {OURS: lambda y, no, h: joint(y, no), TOLD: joint}
+    close[RIVAL] = lambda y, no, h: rival(y, no)
     published = system.PUBLISHED.loc[int(test.configs[0].tb.mcs_index)]
-    start = round(2 * published["Known channel and K-best"] - 2.8) / 2
-    receivers = {
-        OURS: (lambda y, no, h: joint(y, no), start, 63),
-        PLAIN: (lambda y, no, h: plain(y, no), start, 10),
-        TOLD: (joint, start, 10),
-        RIVAL: (lambda y, no, h: rival(y, no), start + 0.5, 10),
-        SIONNA: (lambda y, no, h: sionnas(y, no), int(2 * published["LS and LMMSE"]) / 2, 63),
-    }
-    tables = []
-    for name, (receiver, first, count) in tqdm(receivers.items(), "Curves", disable=None):
-
-        def run(batch_size: int, ebno_db: float, receiver: Any = receiver) -> tuple[Tensor, Tensor]:
-            bits, *received = test.send(batch_size, ebno_db)
-            return bits, receiver(*received)
-
-        sizes = size.pick(tiny=(4.0, 2, 1), quick=(0.5, 32, 2), full=(0.5, 8, count))
-        tables.append(around_target(run, "ebno_db", first, *sizes, seed).assign(curve=name))
-    return pd.concat(tables, ignore_index=True)
+    groups: list[Group] = [
+        (close, test.send, round(2 * published["Known channel and K-best"] - 2.8) / 2),
+        (
+            {SIONNA: lambda y, no, h: sionnas(y, no)},
+            test.send,
+            published["LS and LMMSE"] // 0.5 / 2,
+        ),
+    ]
+    batch_size, width = size.pick(tiny=(2, 0), quick=(16, 1.0), full=(8, 0.4))
+    return crossings(groups, "ebno_db", size, batch_size=batch_size, search_width_db=width)
 
 
 def rate_curves(
@@ -129,7 +92,7 @@ def rate_curves(
     count, grid = link.num_bits_per_symbol, link.resource_grid
     source, mapper = BinarySource(), Mapper("qam", count)
 
-    def measure(batch_size: int, snr_db: float) -> dict[str, np.ndarray]:
+    def measure(batch_size: int, snr_db: float) -> dict[str, Any]:
         bits = source([batch_size, grid.num_tx, 1, int(grid.num_data_symbols) * count])
         no = as_tensor(10 ** (-snr_db / 10))
         received, rates = link(mapper(bits), no), {}
@@ -140,10 +103,10 @@ def rate_curves(
                 for scale in (_LLR_SCALES if name in (SIONNA, IDEAL) else [1])
             )
             rates[name] = max(map(as_array, scaled), key=np.mean)
-        return rates
+        return {"rate": rates}
 
     table = sd.evaluation.sweep(measure, {"snr_db": SNR_DBS}, num_slots, 1, seed)
-    return common.stack_curves(table, "rate")
+    return common.as_curves(table)
 
 
 def rate_summary(table: pd.DataFrame) -> dict[str, Any]:

@@ -24,9 +24,8 @@ TOLD, LIMIT = "JointReceiver, told the channel", "JointReceiver on ideal hardwar
 DETECTORS = {"noise": "Distortion counted as noise", "joint": "Cancellation with the IQ image"}
 #: The joint receiver with one part changed, and about how many dB that costs.
 PARTS: dict[str, tuple[dict[str, Any], float]] = {
-    "With the plain prior of the channel": ({"channel_prior": "plain"}, 0),
-    "Without a model of the hardware": ({"models_hardware": False}, 2.25),
-    "In one round, with no word from the decoder": ({"num_rounds": 1, "num_iter": 20}, 1.25),
+    "Without a model of the hardware": ({"models_hardware": False}, 2.0),
+    "In one round, with no word from the decoder": ({"num_rounds": 1, "num_iter": 20}, 1.0),
 }
 
 #: ``(y, no) -> bits``

@@ -12,67 +12,69 @@ from sionna_diffusion.experiments.common import Report, Size, error_rates
 from sionna_diffusion.experiments.common.links import IDEAL
 
 from . import figures, measures, methods, system
-from .measures import TARGET_BLER, run_of
-from .methods import CANCELLING, DETECTOR, LIMIT, OURS, RIVAL, SIONNA, SIONNA_IDEAL
+from .measures import TARGET_BLER
+from .methods import CANCELLING, DETECTOR, LIMIT, OURS, RIVAL, SIONNA, SIONNA_IDEAL, TOLD
 
 
 def demo(size: Size) -> Report:
     """5G PUSCH behind an amplifier: the joint receiver against Sionna's, with no training."""
-    table = _behind_amplifier(6, size, size.pick(tiny=2, quick=64, full=1024), False)
+    table = _behind_amplifier(6, size, size.pick(tiny=0, quick=0.5, full=0.1), False)
     drawn = {"demo": figures.blers({system.PUSCH_TITLES[6]: table}, width=7.5)}
     return Report(_summary(table), {"demo": table}, drawn)
 
 
 def pusch(size: Size) -> Report:
     """5G PUSCH at 256-QAM, with the detector too; in full also 64-QAM, and what each part adds."""
-    num_slots, is_full = size.pick(tiny=2, quick=64, full=256), size is Size.FULL
-    tables = {n: _behind_amplifier(n, size, num_slots, True) for n in ([6, 8] if is_full else [8])}
+    width_db, is_full = size.pick(tiny=0, quick=0.6, full=0.2), size is Size.FULL
+    tables = {n: _behind_amplifier(n, size, width_db, True) for n in ([6, 8] if is_full else [8])}
     summary = [f"{system.PUSCH_TITLES[n]}\n{_summary(table)}" for n, table in tables.items()]
     named = {f"pusch_{2**num_bits}qam": table for num_bits, table in tables.items()}
     figure = figures.blers({system.PUSCH_TITLES[n]: table for n, table in tables.items()}, 6.5)
     return Report("\n\n".join(summary), named, {"pusch": figure})
 
 
-def _behind_amplifier(num_bits: int, size: Size, num_slots: int, in_detail: bool) -> pd.DataFrame:
+def _behind_amplifier(num_bits: int, size: Size, width_db: float, in_detail: bool) -> pd.DataFrame:
     link = system.pusch(num_bits, size, num_resource_blocks=2 if size is Size.TINY else 12)
-    ideal, joint, start = (
-        link.with_hardware(),
-        sd.JointReceiver(link.transmitter),
-        {6: 9.5, 8: 14.5}[num_bits],
-    )
-    sionnas = link.receiver(link.sionna_detector)
-    runs = {
-        OURS: (run_of(link, joint), start),
-        CANCELLING: (run_of(link, methods.cancelling_rival(link, size)), start),
-        SIONNA: (run_of(link, sionnas), start + 4),
-        SIONNA_IDEAL: (run_of(ideal, sionnas), start + 0.5),
-        LIMIT: (run_of(ideal, joint), start - 0.5),
-    }
+    ideal, start = link.with_hardware(), {6: 9.5, 8: 14.0}[num_bits]
+    joint, sionnas = sd.JointReceiver(link.transmitter), link.receiver(link.sionna_detector)
+    close: dict[str, Any] = {OURS: joint}
+    if num_bits == 6:  # Sionna's MMSE-PIC takes too long on 256-QAM.
+        close[CANCELLING] = methods.cancelling_rival(link, size)
+    groups: list[measures.Group] = [
+        (close, link.send, start),
+        ({SIONNA: sionnas}, link.send, start + 4),
+        ({SIONNA_IDEAL: sionnas}, ideal.send, start + 0.5),
+        ({LIMIT: joint}, ideal.send, start - 0.5),
+    ]
     if in_detail:
         detector = sd.DiffusionDetector(link.resource_grid, link.stream_management, "qam", num_bits)
-        runs[DETECTOR] = run_of(link, link.receiver(detector)), start + 1
+        groups.append(({DETECTOR: link.receiver(detector)}, link.send, start + 0.5))
     if in_detail and size is Size.FULL and num_bits == 6:
+        close[methods.PLAIN] = sd.JointReceiver(link.transmitter, channel_prior="plain")
         for name, (options, offset) in methods.PARTS.items():
-            runs[name] = run_of(link, sd.JointReceiver(link.transmitter, **options)), start + offset
-    return measures.bler_curves(link, runs, size.pick(tiny=4.0, quick=0.5, full=0.25), num_slots)
+            part = sd.JointReceiver(link.transmitter, **options)
+            groups.append(({name: part}, link.send, start + offset))
+    sizes = {"batch_size": 32, "max_batches": 48 if size is Size.FULL else 3}
+    table = measures.crossings(groups, "snr_db", size, **sizes, search_width_db=width_db)
+    return measures.with_ebno(table, link)
 
 
 def _summary(table: pd.DataFrame) -> str:
-    others = SIONNA, CANCELLING, SIONNA_IDEAL
+    others = SIONNA, CANCELLING, SIONNA_IDEAL, methods.PLAIN
     return error_rates.summary(table.drop(columns="ebno_db"), OURS, *others, target=TARGET_BLER)
 
 
 def neural_receiver(size: Size) -> Report:
     """The two-user test of NVIDIA's neural receiver; in full, on all its 132 resource blocks."""
-    seed, tables, summary = common.draw_seed(2**31), [], []
+    tables, summary = [], []
     for mcs in system.MODULATIONS if size is Size.FULL else [14]:
         test = system.NeuralReceiverTest(mcs, size.pick(tiny=2, quick=12, full=132))
-        table = measures.neural_receiver_curves(test, size, seed)
+        table = measures.neural_receiver_curves(test, size)
         tables.append(table.assign(mcs_index=mcs))
         published = system.PUBLISHED.loc[mcs].rename(lambda name: f"  Published: {name}")
         summary += [
             f"{system.MODULATIONS[mcs]} on {test.configs[0].num_resource_blocks} resource blocks",
-            error_rates.summary(table, OURS, RIVAL, SIONNA, target=TARGET_BLER),
+            error_rates.summary(table, OURS, TOLD, RIVAL, SIONNA, target=TARGET_BLER),
             published.to_string(float_format="{:.2f} dB".format) + "\n",
         ]
     table = pd.concat(tables, ignore_index=True)
