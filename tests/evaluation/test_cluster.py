@@ -45,6 +45,10 @@ def test_two_workers_give_the_counts_of_one_process(tmp_path):
         with pytest.raises(ZeroDivisionError, match=r"(?s)no signal.*snr_db=40.*kept"):
             sweep(link, GRID, path=tmp_path / "failed", scheduler=client, **OPTIONS)
         assert load_sweep(tmp_path / "failed")["num_bits"].sum() > 0
+        for scheduler, count in (None, 30), (client, 35):
+            longer = OPTIONS | {"max_batches": count}
+            table = sweep(flipping, GRID, path=tmp_path / "failed", scheduler=scheduler, **longer)
+            pd.testing.assert_frame_equal(table, sweep(flipping, GRID, **longer))
 
         log = tmp_path / "killed.log"
 

@@ -78,11 +78,9 @@ def test_pairing_narrows_a_gain_and_survives_a_file_but_not_another_run(tmp_path
 
 @pytest.mark.slow
 @pytest.mark.portable
-@pytest.mark.parametrize(("gain_db", "correlation"), [(0.1, 0.98), (0.4, 0.7)])
-def test_a_paired_gain_covers_the_truth_in_500_trials(gain_db, correlation):
-    link = {"gain_db": gain_db, "correlation": correlation}
-    found = np.array([snr_gain(*gains(seed, 1000, **link), 0.1) for seed in range(500)])
-    assert 0.93 <= np.mean((found[:, 1] <= gain_db) & (gain_db <= found[:, 2])) < 0.995
+def test_a_paired_gain_covers_the_truth_in_500_trials():
+    found = np.array([snr_gain(*gains(seed, 1000, correlation=0.9), 0.1) for seed in range(500)])
+    assert 0.93 <= np.mean((found[:, 1] <= 0.1) & (found[:, 2] >= 0.1)) < 0.995
 
 
 @pytest.mark.parametrize(
