@@ -16,7 +16,7 @@ from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.experiments.common import command
 from sionna_diffusion.jscc import ImageLink, psnr, read_image
-from sionna_diffusion.readers._picture import is_heic, is_picture
+from sionna_diffusion.jscc._image_files import is_heic, is_picture
 
 #: The pictures that ``send`` writes, each with as little loss as its format allows.
 _SAVING: dict[str, dict[str, Any]] = {name: {} for name in (".png", ".bmp", ".tif", ".tiff")}

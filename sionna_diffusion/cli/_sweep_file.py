@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from sionna_diffusion.core._checks import check_number, check_positive
+from sionna_diffusion.core._files import as_text, limited_bytes
 from sionna_diffusion.core._random import preserved_generators, seed_sionna
 from sionna_diffusion.evaluation import sweep
 from sionna_diffusion.evaluation._links import as_factory, noting
 from sionna_diffusion.evaluation._points import MAX_POINTS, SNR_NAMES
-from sionna_diffusion.readers._text import read_text
 
 MAX_BYTES = 2**20
 _OPTIONS = inspect.signature(sweep).parameters.keys() - {"make_link", "restart", "verbose"}
@@ -63,7 +63,7 @@ class LinkFile:
 
 def _text(path: Path) -> str:
     try:
-        return read_text(path, MAX_BYTES)
+        return as_text(limited_bytes(path, MAX_BYTES))
     except (ValueError, OSError) as error:
         raise ValueError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from error
 

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from bs4 import UnicodeDammit
+
 from sionna_diffusion.core._types import PathLike
 
 
@@ -32,6 +34,20 @@ def atomic_path(path: PathLike, replace: bool = True) -> Iterator[Path]:
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def limited_bytes(path: Path, max_bytes: int) -> bytes:
+    """The file's content, unless it has more."""
+    if (size := path.stat().st_size) > max_bytes:
+        raise ValueError(f"it has {size} bytes, and the limit is {max_bytes}")
+    return path.read_bytes()
+
+
+def as_text(content: bytes) -> str:
+    """By its byte-order mark, or else as UTF-8 or a Western code page. It never guesses."""
+    return (
+        UnicodeDammit(content, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup or ""
+    )
 
 
 def write_json(path: PathLike, content: Any, replace: bool = True) -> None:

@@ -1,7 +1,4 @@
-"""Readers of measurements, as instruments, SDRs, MATLAB and Python save them.
-
-Images are in `jscc`.
-"""
+"""Readers of measurements, as instruments, SDRs, MATLAB and Python save them."""
 
 from sionna_diffusion.readers._channels import read_channels
 from sionna_diffusion.readers._signals import read_amplifier, read_iq

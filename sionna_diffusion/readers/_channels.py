@@ -10,9 +10,8 @@ from sionna_diffusion.core._checks import check_integer, check_integers
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.readers._choice import find, listing, values_of
 from sionna_diffusion.readers._formats import opened
-from sionna_diffusion.readers._hints import Hints
 from sionna_diffusion.readers._notes import check_no_index
-from sionna_diffusion.readers._stored import UNNAMED, Arrays
+from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints
 
 
 def read_channels(

@@ -5,11 +5,10 @@ import re
 import numpy as np
 
 from sionna_diffusion.core._checks import check_data
-from sionna_diffusion.readers._hints import Hints
 from sionna_diffusion.readers._names import is_whole, words
 from sionna_diffusion.readers._notes import SCALE, check_meaning, check_scale, scale_advice
 from sionna_diffusion.readers._pairs import label_columns
-from sionna_diffusion.readers._stored import UNNAMED, Arrays, Stored, in_memory
+from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints, Stored, in_memory
 
 _MAX_NAMES_SHOWN = 20
 

@@ -5,26 +5,25 @@ import itertools
 import re
 from pathlib import Path
 
-from sionna_diffusion.readers._cells import is_numeric
-from sionna_diffusion.readers._hints import Hints
-from sionna_diffusion.readers._stored import UNNAMED, Arrays
-from sionna_diffusion.readers._table import Table, as_notes, parse_table, table_arrays
-from sionna_diffusion.readers._text import read_text
+from sionna_diffusion.core._files import as_text, limited_bytes
+from sionna_diffusion.readers._foreign import OCTAVE_ADVICE
+from sionna_diffusion.readers._numbers import is_numeric
+from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints
+from sionna_diffusion.readers._table import Lines, Table, as_notes, parse_table, table_arrays
 
 MAX_BYTES = 2**27
-OCTAVE_ADVICE = "it is in Octave's text format; in Octave, save it with save -v7"
 _MAX_HEADER_LINES = 1000
-_PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--", "\ufeff\N{ZERO WIDTH SPACE}")
+_PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--", "\ufeff\N{ZERO WIDTH SPACE}\x1a")
 _SEPARATOR = re.compile(r'[\s,;"]+')
 _VSA_SECTION = re.compile(r'[\s"]*([XY]\d*(?:_\d+)?)[\s,;"]*')
-
-Lines = dict[int, str]
 
 
 def text_arrays(path: Path, hints: Hints) -> Arrays:
     """The signals of a text file. After ``skip_rows`` it is taken for a plain table."""
-    # Only names can hold other than ASCII, so the code page does not matter.
-    text = read_text(path, MAX_BYTES, fallback="cp1252").translate(_PLAIN)
+    text = as_text(limited_bytes(path, MAX_BYTES)).translate(_PLAIN)
+    if "\0" in text:
+        raise ValueError("it is a binary file, or UTF-16 without its mark; save it as UTF-8")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = dict(itertools.islice(enumerate(text.split("\n"), 1), hints.skip_rows, None))
     head = dict(itertools.islice(lines.items(), _MAX_HEADER_LINES))
     keys = _settings(head)
@@ -103,9 +102,7 @@ def _rohde_schwarz(lines: Lines, head: Lines, hints: Hints) -> Arrays:
     if form not in parts:
         raise ValueError(f"its Rohde & Schwarz Format is {form!r}, not complex, polar or real")
     width, found = len(parts[form]), len(table.columns)
-    if found % width or settings.get("numberofchannels", str(found // width)) != str(
-        found // width
-    ):
+    if found / width != float(settings.get("numberofchannels", found // width)):
         raise ValueError(f"its {found} columns do not fit its NumberOfChannels and Format")
     num_rows = table.columns[0].size
     for key, stated in settings.items():

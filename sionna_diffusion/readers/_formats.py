@@ -10,19 +10,18 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from sionna_diffusion.core._files import as_text, limited_bytes
 from sionna_diffusion.core._types import PathLike
-from sionna_diffusion.readers import _raw
 from sionna_diffusion.readers._csv import text_arrays
 from sionna_diffusion.readers._foreign import check_not_foreign
 from sionna_diffusion.readers._hdf5 import hdf5_arrays
-from sionna_diffusion.readers._hints import Hints
 from sionna_diffusion.readers._iq_tar import iq_tar_arrays
 from sionna_diffusion.readers._matlab import matlab_arrays
-from sionna_diffusion.readers._npz import npy_arrays, npz_arrays, npz_names
+from sionna_diffusion.readers._npz import npy_arrays, npz_arrays
 from sionna_diffusion.readers._pairs import join_pairs
+from sionna_diffusion.readers._raw import RAW_SUFFIXES, raw_arrays
 from sionna_diffusion.readers._sigmf import sibling, sigmf_archive_arrays, sigmf_arrays
-from sionna_diffusion.readers._stored import Arrays, naming, with_notes
-from sionna_diffusion.readers._text import read_text
+from sionna_diffusion.readers._stored import Arrays, Hints, naming, with_notes
 
 _TEXT = (".csv", ".tsv", ".txt")
 _HDF5 = (".h5", ".hdf5", ".hdf")
@@ -43,7 +42,7 @@ _SIGNATURES = {
     ".iq.tar": rb".{257}ustar",
     ".txt": rb"(?=.*\d[.,]\d.*\n)[\t\r\n -~]+\Z",
 }
-_OPENDPD_FILE = re.compile(r"(train|val|test)_(input|output)\.csv", re.IGNORECASE)
+OPENDPD_FILE = re.compile(r"(train|val|test)_(input|output)\.csv", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -55,19 +54,6 @@ def opened(path: PathLike, hints: Hints) -> Iterator[Arrays]:
     # Damaged bytes give numbers that overflow, which are then refused as not finite.
     with naming(path), contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         yield _folder(path, hints) if path.is_dir() else _file(path, hints, stack)
-
-
-def has_train_and_test(path: Path) -> bool:
-    """Whether a folder or a ``.npz`` file has OpenDPD's recordings for training and testing."""
-    if path.is_dir():
-        names = [file.stem.lower() for file in _opendpd_files(path)]
-    else:
-        names = npz_names(path) if path.suffix.lower() == ".npz" else []
-    return {"train_input", "train_output", "test_input", "test_output"} <= set(names)
-
-
-def _opendpd_files(folder: Path) -> list[Path]:
-    return [file for file in sorted(folder.iterdir()) if _OPENDPD_FILE.fullmatch(file.name)]
 
 
 def _file(path: Path, hints: Hints, stack: contextlib.ExitStack) -> Arrays:
@@ -87,7 +73,7 @@ def _file(path: Path, hints: Hints, stack: contextlib.ExitStack) -> Arrays:
         raise ValueError("it is no table of text; leave skip_rows= out")
     if is_raw or hints.dtype is not None:
         _check_raw(path, head, hints)
-        arrays = _raw.raw_arrays(path, hints.dtype)
+        arrays = raw_arrays(path, hints.dtype)
     elif is_hdf5 or suffix in _HDF5:
         is_matlab = suffix == ".mat" or head.startswith(b"MATLAB")
         arrays = hdf5_arrays(stack.enter_context(h5py.File(path, "r")), is_matlab)
@@ -106,7 +92,7 @@ def _check_raw(path: Path, head: bytes, hints: Hints) -> None:
             raise ValueError(f"it begins like a {suffix} file; give it that extension")
     if meta := sibling(path, ".sigmf-meta"):
         raise ValueError(f"{meta.name} describes it, and may state header bytes; give that file")
-    if hints.dtype is None and path.suffix.lower() not in _raw.SUFFIXES:
+    if hints.dtype is None and path.suffix.lower() not in RAW_SUFFIXES:
         known = ", ".join([*_TEXT, *_HDF5, *_BINARY]).replace(".tar", ".iq.tar")
         raise ValueError(
             "it has an unknown extension. For raw I and Q give their type, such as "
@@ -117,10 +103,11 @@ def _check_raw(path: Path, head: bytes, hints: Hints) -> None:
 
 def _folder(folder: Path, hints: Hints) -> Arrays:
     """OpenDPD's data set: a file for each signal, or one table that ``spec.json`` may name."""
-    files, table = _opendpd_files(folder), folder / "data.csv"
+    files = [file for file in sorted(folder.iterdir()) if OPENDPD_FILE.fullmatch(file.name)]
+    table = folder / "data.csv"
     if not files and (spec := folder / "spec.json").is_file():
         with naming(spec):
-            fields = json.loads(read_text(spec, 2**20, fallback="cp1252"))
+            fields = json.loads(as_text(limited_bytes(spec, 2**20)))
             table = table.with_name(fields.get("csv_filename", table.name))
     if not files and not table.is_file():
         raise ValueError(

@@ -30,7 +30,7 @@ def hdf5_arrays(file: h5py.File, is_matlab: bool) -> Arrays:
     is_matlab = is_matlab or any(
         "OCTAVE_NEW_FORMAT" in file[name].attrs for name in file if _is_own(file, name)
     )
-    found = _Walker(is_matlab).contents(file, 0, ())
+    found = _Walker(is_matlab).contents(file, ())
     return {key[1:]: stored for key, stored in found.items()}
 
 
@@ -72,9 +72,11 @@ def _read(dataset: h5py.Dataset) -> np.ndarray:
     return np.asarray(dataset[()])
 
 
-def _read_matlab(dataset: h5py.Dataset) -> np.ndarray:
-    values = _read(dataset).T
-    return values["real"] + 1j * values["imag"].astype(float) if values.dtype.names else values
+def _complex(values: np.ndarray) -> np.ndarray:
+    """From the records in which MATLAB keeps complex numbers, and h5py those of integers."""
+    if (names := values.dtype.names) is None:
+        return values
+    return values[names[0]] + 1j * values[names[1]].astype(float)
 
 
 class _Walker:
@@ -82,7 +84,7 @@ class _Walker:
         self._is_matlab, self._budget = is_matlab, Budget()
         self._groups: set[Any] = set()
 
-    def contents(self, item: Any, depth: int, notes: tuple[Note, ...]) -> Arrays:
+    def contents(self, item: Any, notes: tuple[Note, ...]) -> Arrays:
         """What a group or a dataset holds, by what follows its name."""
         if "pandas_type" in item.attrs:
             cause = "the data is a table of pandas; load it with read_hdf and save it with to_csv"
@@ -100,21 +102,21 @@ class _Walker:
         if not self._is_matlab:
             notes += _attribute_notes(item)
         if isinstance(item, h5py.Group):
-            return self._group(item, depth + 1, notes)
+            return self._group(item, notes)
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return {}
         if item.external or item.is_virtual:
             return {"": unreadable(_ELSEWHERE)}
         if self._is_matlab and h5py.check_ref_dtype(item.dtype):
-            return self._elements({"": item}, depth + 1, "{}")
+            return self._elements({"": item})
         return self._dataset(item, kind, notes)
 
-    def _group(self, group: h5py.Group, depth: int, notes: tuple[Note, ...]) -> Arrays:
+    def _group(self, group: h5py.Group, notes: tuple[Note, ...]) -> Arrays:
         if group.id in self._groups:  # A second link to it, perhaps from inside.
             return {}
         self._groups.add(group.id)
-        if refusal := self._budget.refusal(len(group), depth):
-            return prefixed("/" * (depth == 1), refusal)
+        if refusal := self._budget.refusal(len(group)):
+            return prefixed("/" * (group.name == "/"), refusal)
         mark = "." if self._is_matlab else "/"
         found: Arrays = {}
         members = {}
@@ -128,21 +130,17 @@ class _Walker:
             first = next(iter(members.values()))
             is_list = isinstance(first, h5py.Dataset) and h5py.check_ref_dtype(first.dtype)
             if is_list and "MATLAB_class" not in first.attrs:
-                return self._elements(members, depth, "()")
+                return self._elements(members)
         for key, member in members.items():
-            found |= prefixed(key, self.contents(member, depth, notes))
+            found |= prefixed(key, self.contents(member, notes))
         return found
 
-    def _elements(self, fields: dict[str, h5py.Dataset], depth: int, brackets: str) -> Arrays:
+    def _elements(self, fields: dict[str, h5py.Dataset]) -> Arrays:
         first = next(iter(fields.values()))
-        if refusal := self._budget.refusal(sum(field.size for field in fields.values()), depth):
+        if refusal := self._budget.refusal(sum(field.size for field in fields.values())):
             return refusal
-        elements: list[Arrays] = [{} for _ in range(first.size)]
-        file = first.file
-        for key, field in fields.items():
-            for element, reference in zip(elements, _read(field).ravel(), strict=True):
-                element |= prefixed(key, self.contents(file[reference], depth, ()))
-        return gathered(first.shape[::-1], elements, brackets)
+        references, file = {key: _read(field).ravel() for key, field in fields.items()}, first.file
+        return gathered(first.shape[::-1], references, lambda item: self.contents(file[item], ()))
 
     def _dataset(self, dataset: h5py.Dataset, kind: str, notes: tuple[Note, ...]) -> Arrays:
         dtype = dataset.dtype
@@ -152,16 +150,12 @@ class _Walker:
             values = _read(dataset)
             text = "".join(map(chr, values.T.ravel())) if kind == "char" else _as_text(values)
             return {"": text_variable(text)}
-        if self._is_matlab and (dtype.kind in "iufc" or dtype.names == ("real", "imag")):
-            read = functools.partial(_read_matlab, dataset)
-            return {"": Stored(dataset.shape[::-1], read, "matlab")}
+        is_pair = dtype.base.names in (("real", "imag"), ("r", "i"))
+        if self._is_matlab and (dtype.kind in "iufc" or is_pair):
+            return {"": Stored(dataset.shape[::-1], lambda: _complex(_read(dataset).T), "matlab")}
         stored = Stored(dataset.shape + dtype.shape, functools.partial(_read, dataset), notes=notes)
-        if dtype.base.names == ("r", "i"):  # As h5py stores complex numbers, but of integers.
-            return {"": dataclasses.replace(stored, read=lambda: _joined(_read(dataset)))}
+        if is_pair:
+            return {"": dataclasses.replace(stored, read=lambda: _complex(_read(dataset)))}
         unit = _attribute(dataset, "units") or _attribute(dataset, "unit")
         found = by_field(dataset.name, dtype.base, dataclasses.replace(stored, unit=unit))
         return {key.removeprefix(dataset.name): value for key, value in found.items()}
-
-
-def _joined(records: np.ndarray) -> np.ndarray:
-    return records["r"] + 1j * records["i"].astype(float)

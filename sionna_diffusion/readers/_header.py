@@ -3,19 +3,21 @@
 import collections
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
+
 from sionna_diffusion.readers import _names
-from sionna_diffusion.readers._cells import Row, cut, is_numeric
 from sionna_diffusion.readers._names import is_part, says, words
+from sionna_diffusion.readers._numbers import is_numeric
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[mun\xb5]?[Vs]|m?W|[kMG]?Hz|dB\w{0,2}|\N{DEGREE SIGN}|"
     r"(?i:volts?|sec|lin(?:ear)?|deg(?:rees?)?|rad(?:ians?)?|a\.u\.)"
 )
 # No name starts like a number with decimals, but a damaged first value does.
-_DAMAGED_NUMBER = re.compile(r"[-+(]*\d*[.,]\d\S*")
+_DAMAGED_NUMBER = re.compile(r"[-+(']*\d*[.,]\d\S*")
 _HALF = _names.REAL | _names.IMAGINARY | _names.POLAR | _names.AMPLITUDE
 _ROLE = _names.INPUT | _names.OUTPUT
 _ROLE_PAIRS = [{"in", "out"}, {"input", "output"}, {"tx", "rx"}, {"vin", "vout"}]
@@ -24,61 +26,43 @@ _TITLE_WORDS |= {"iq", "baseband", "waveform", "trace", "file", "export", "log",
 _TITLE_WORDS |= {"the", "of", "by", "with", "at", "from", "on", "and", "for", "my"}
 
 
-class Header(NamedTuple):
-    """A name and a unit for each column, and the lines that they come from."""
-
-    names: list[str] | None
-    units: list[str]
-    lines: set[int]
-
-
 class Layout(NamedTuple):
     """What the numbers show of a table."""
 
     delimiter: str | None
     #: The indices of the columns that hold numbers.
     used: list[int]
-    first_line: int
     is_complex: bool
 
 
-def pandas_header(rows: list[Row]) -> int | None:
-    """The index of the row that pandas writes for columns without names, below any titles."""
-    for index, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows)):
-        if _counts_columns(cells, below):
+def pandas_header(cells: np.ndarray) -> int | None:
+    """The index of the row 0, 1, ... that pandas writes after the names of its index."""
+    for index, (row, below) in enumerate(itertools.pairwise(cells)):
+        names = "\n".join(row).rstrip("\n").split("\n")
+        start = names.index("0", 1) if "0" in names[1:] else 0
+        counts = [str(count) for count in range(len(names) - start)]
+        # With a single number, "Time,0" is more likely a setting.
+        is_index = [not n or (len(counts) > 1 and says(n, _names.INDEX)) for n in names[:start]]
+        is_above = all(below[:start]) and not any(below[len(names) :])
+        if start and names[start:] == counts and all(is_index) and is_above:
             return index
-        if sum(map(bool, cells)) > 1 or any(map(is_numeric, cells)):
+        if sum(map(bool, names)) > 1 or any(map(is_numeric, names)):
             break
     return None
 
 
-def _counts_columns(cells: Sequence[str], below: Sequence[str]) -> bool:
-    """Whether a row is the numbers 0, 1, ... of the columns, after the names of an index."""
-    while cells and below and not cells[-1] and not below[-1]:
-        cells, below = cells[:-1], below[:-1]
-    if "0" not in cells[1:] or len(cells) != len(below):
-        return False
-    start = cells.index("0", 1)
-    if list(cells[start:]) != [str(index) for index in range(len(cells) - start)]:
-        return False
-    # With a single number, "Time,0" is more likely a setting.
-    may_be_named = len(cells) - start > 1
-    return all(below[:start]) and all(
-        not name or (may_be_named and not is_numeric(name) and says(name, _names.INDEX))
-        for name in cells[:start]
-    )
-
-
 def find_header(
-    above: list[Row], texts: dict[int, str], comments: Collection[int], layout: Layout
-) -> Header:
-    """The last row that names each column, and any row of units below it."""
+    rows: dict[int, list[str]], texts: dict[int, str], comments: Collection[int], layout: Layout
+) -> tuple[list[str] | None, list[str], set[int]]:
+    """The last of the ``rows`` that names each column, any units below it, and their lines."""
     used, units, lines = layout.used, [""] * len(layout.used), set[int]()
-    for index, (number, cells) in reversed(list(enumerate(above))):
-        names = cut(cells, used)
+    cut = {n: [row[i] if i < len(row) else "" for i in used] for n, row in rows.items()}
+    for before, number in reversed(list(itertools.pairwise([0, *rows]))):
+        names, cells = cut[number], [cell for cell in rows[number] if cell]
         if number in comments and not any(":" in name for name in names[1:]):
             names[0] = names[0].rpartition(": ")[2]  # As in "# Columns: Q, I".
-        is_aligned = len(cells) > used[-1]
+        is_spaced, marks = layout.delimiter == " ", texts[number].count(layout.delimiter or "")
+        is_aligned = (len(cells) - 1 if is_spaced else marks) >= used[-1]
         if is_aligned and any(is_numeric(n) or _DAMAGED_NUMBER.fullmatch(n) for n in names):
             if number in comments:
                 continue
@@ -86,7 +70,7 @@ def find_header(
                 f"line {number} mixes numbers and text: {cells!r:.200}. If it is no data, delete "
                 f"it; or give skip_rows={number}, which also ignores any names above it"
             )
-        if not is_aligned or (layout.delimiter == " " and len(cells) > len(used)):
+        if not is_aligned or (is_spaced and len(cells) > len(used)):
             # Among words parted by spaces, the first few are names only if they read as such.
             is_telling = is_aligned and all(says(n, _HALF | _ROLE | _names.INDEX) for n in names)
             parted = _parted_otherwise(number, texts[number], layout)
@@ -98,14 +82,17 @@ def find_header(
                 units, lines = [name.strip("()[]- ") for name in names], {number}
         elif all(names[1:]) and names[-1]:
             if len(set(names)) == len(names):
-                return Header(names, units, lines | {number})
+                return names, units, lines | {number}
             if any(says(name, _HALF) for name in names):
-                groups = cut(above[index - 1][1] if index else [], used)
-                return Header(_told_apart(names, groups), units, lines | {number})
+                groups = cut.get(before, [""] * len(used))
+                return _told_apart(names, groups), units, lines | {number}
     if any(says(unit, _names.DEGREES | _names.RADIANS) for unit in units):
-        named = [f"magnitude {u}" if words(u) == ["v"] else u for u in units]
-        return Header(named, [""] * len(used), lines)
-    return Header(None, [""] * len(used), set())
+        return (
+            [f"magnitude {u}" if words(u) == ["v"] else u for u in units],
+            [""] * len(used),
+            lines,
+        )
+    return None, units, set()
 
 
 def _parted_otherwise(number: int, text: str, layout: Layout) -> list[str]:
@@ -145,6 +132,4 @@ def _told_apart(names: list[str], groups: list[str]) -> list[str]:
         grouped.append(f"{group} {name}".strip())
         counted.append(f"{name} channel {seen[name]}" if says(name, _HALF) else name)
         seen[name] += 1
-    if len(set(grouped)) == len(names):
-        return grouped
-    return counted
+    return grouped if len(set(grouped)) == len(names) else counted

@@ -5,6 +5,9 @@ What lies in a variable is keyed by what follows the variable's name, such as ``
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +20,6 @@ from sionna_diffusion.readers._stored import (
 )
 
 MAX_ELEMENTS = 2**17
-MAX_DEPTH = 32
 # Classes that cannot hold a signal.
 _HARMLESS = {"string", "datetime", "duration", "calendarDuration", "categorical", "missing"}
 _HARMLESS |= {"function_handle", "inline"}
@@ -29,10 +31,8 @@ class Budget:
     def __init__(self) -> None:
         self._left = MAX_ELEMENTS
 
-    def refusal(self, count: int, depth: int) -> Arrays:
+    def refusal(self, count: int) -> Arrays:
         """Nothing if ``count`` more elements may be walked, and else what stands for them."""
-        if depth > MAX_DEPTH:
-            raise ValueError(f"its contents are nested deeper than the limit of {MAX_DEPTH}")
         if count <= self._left:
             self._left -= count
             return {}
@@ -54,12 +54,20 @@ def prefixed(prefix: str, arrays: Arrays) -> Arrays:
     return {prefix + key: stored for key, stored in arrays.items()}
 
 
-def gathered(shape: tuple[int, ...], elements: list[Arrays], brackets: str) -> Arrays:
-    """The contents of a cell or struct array, whose ``elements`` come in MATLAB's order.
+def gathered(
+    shape: tuple[int, ...], fields: dict[str, np.ndarray], contents: Callable[[Any], Arrays]
+) -> Arrays:
+    """A struct array by its ``fields`` in MATLAB's order, or a cell array as the one field "".
 
     What all elements hold in one shape is stacked along new first axes. Each element can also be
     asked for by its number.
     """
+    elements: list[Arrays] = [{} for _ in range(math.prod(shape))]
+    for name, items in fields.items():
+        for element, item in zip(elements, items, strict=True):
+            element |= prefixed(name, contents(item))
+    if (brackets := "{}" if "" in fields else "()") == "()" and len(elements) == 1:
+        return elements[0]
     result: Arrays = {}
     stacked = set()
     for key, first in elements[0].items() if elements else ():

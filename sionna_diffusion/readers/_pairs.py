@@ -19,6 +19,8 @@ def join_pairs(arrays: Arrays, phase_unit: str | None) -> Arrays:
     """The arrays in their order, with each pair made one under the name that the two share."""
     cartesian = _pairs(arrays, _names.REAL, _names.IMAGINARY, set(), _names.with_whole_parts)
     arrays = _joined(arrays, cartesian, "iq", _cartesian)
+    # Beside an r, an i is the imaginary part.
+    arrays = _joined(arrays, _pairs(arrays, {"r"}, {"i"}, set(), str), "iq", _cartesian)
     # Here in_phase is the phase of the input.
     polar = _pairs(arrays, _MAGNITUDES, _PHASES, _LINEAR, str)
     return _joined(arrays, polar, "polar", functools.partial(_polar, phase_unit=phase_unit))

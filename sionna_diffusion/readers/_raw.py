@@ -11,8 +11,10 @@ from sionna_diffusion.readers._stored import Arrays
 # What GNU Radio, UHD and SoapySDR call the types, which is also what their files end in.
 _ALIASES = {"fc32": "cf32", "fc64": "cf64", "sc8": "ci8", "sc16": "ci16", "sc32": "ci32"}
 _ALIASES |= {"cs8": "ci8", "cs16": "ci16", "cs32": "ci32"}
-SUFFIXES = {f".{name}": datatype for name, datatype in _ALIASES.items()} | {".cfile": "cf32"}
-SUFFIXES |= {f".{name}": name for name in ("cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16")}
+RAW_SUFFIXES = {f".{name}": datatype for name, datatype in _ALIASES.items()} | {".cfile": "cf32"}
+RAW_SUFFIXES |= {
+    f".{name}": name for name in ("cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16")
+}
 # Integers that are read as floats land far outside this range.
 _LEAST, _GREATEST = 1e-30, 1e12
 
@@ -39,7 +41,7 @@ def _datatype(dtype: Any) -> str:
 
 def raw_arrays(path: Path, dtype: Any) -> Arrays:
     """The samples, of the type that the user or else the extension states."""
-    datatype = _datatype(SUFFIXES[path.suffix.lower()] if dtype is None else dtype)
+    datatype = _datatype(RAW_SUFFIXES[path.suffix.lower()] if dtype is None else dtype)
     recording = Recording([whole_file(path)], datatype)
 
     def read(start: int, stop: int) -> np.ndarray:

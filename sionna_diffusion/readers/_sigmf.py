@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sionna_diffusion.core._files import as_text
 from sionna_diffusion.readers._samples import (
     Recording,
     Span,
@@ -18,7 +19,6 @@ from sionna_diffusion.readers._samples import (
     whole_file,
 )
 from sionna_diffusion.readers._stored import UNNAMED, Arrays
-from sionna_diffusion.readers._text import decoded
 
 _MAX_METADATA_BYTES = 2**24
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
@@ -67,27 +67,20 @@ def _metadata(name: str, span: Span) -> dict[str, Any]:
     if span.size > _MAX_METADATA_BYTES:
         raise ValueError(f"{name} has {span.size} bytes, and the limit is {_MAX_METADATA_BYTES}")
     try:
-        # Only descriptions hold other than ASCII, so the code page does not matter.
-        metadata = json.loads(decoded(span.read(), fallback="cp1252"))
+        metadata = json.loads(as_text(span.read()))
     except json.JSONDecodeError as error:
         raise ValueError(f"{name} is not valid JSON: {error}") from error
-    fields = metadata.get("global") if isinstance(metadata, dict) else None
-    if not isinstance(fields, dict) or not isinstance(fields.get("core:datatype"), str):
+    # Some data sets, such as ORACLE, hold a dump of the sigmf package's whole object.
+    metadata = metadata.get("_metadata", metadata)
+    if not isinstance(metadata.get("global", {}).get("core:datatype"), str):
         raise ValueError(f'{name} has no core:datatype in its "global" part')
     return dict(metadata)
 
 
 def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:
     value = fields.get(key, default)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float)
-        or value < default
-        or value % 1
-    ):
-        raise ValueError(
-            f"{key} is {value!r}; use an integer of at least {default}, without quotes"
-        )
+    if type(value) not in (int, float) or value < default or value % 1:
+        raise ValueError(f"{key} is {value!r}; use an integer from {default} on, without quotes")
     return int(value)
 
 

@@ -11,10 +11,9 @@ from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.readers._choice import candidates, find, listing, relabelled, values_of
 from sionna_diffusion.readers._formats import opened
-from sionna_diffusion.readers._hints import Hints
 from sionna_diffusion.readers._names import IMAGINARY, INPUT, OUTPUT, PHASE, says
 from sionna_diffusion.readers._notes import check_input_first, check_no_index
-from sionna_diffusion.readers._stored import Arrays
+from sionna_diffusion.readers._stored import Arrays, Hints
 
 _VOLTS = re.compile(r"\b(?:[mu\xb5] ?)?V$")
 

@@ -3,11 +3,13 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+
+from sionna_diffusion.core._checks import check_choice, check_integer, check_number
 
 MAX_BYTES = 2**30
 #: Longer text is no description of the data.
@@ -43,9 +45,29 @@ class Stored:
 Arrays = dict[str, Stored]
 
 
-def in_memory(array: np.ndarray) -> Stored:
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    """What a user says of a file that does not say it itself; `read_iq` describes each."""
+
+    dtype: Any = None
+    columns: Sequence[str] | None = None
+    skip_rows: int | None = None
+    phase_unit: str | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("phase_unit", self.phase_unit, (None, "deg", "rad"))
+        check_integer("skip_rows", self.skip_rows or 0, 0)
+        if self.scale is not None and check_number("scale", self.scale) == 0:
+            raise ValueError("scale is 0; use the factor that turns stored numbers into values.")
+        names = ["skip"] if self.columns is None else self.columns
+        if not isinstance(names, list | tuple) or {isinstance(n, str) for n in names} != {True}:
+            raise ValueError(f"columns is {names!r}; use a list with a name for each column.")
+
+
+def in_memory(array: np.ndarray, unit: str = "") -> Stored:
     """An array that is read already."""
-    return Stored(array.shape, lambda: array)
+    return Stored(array.shape, lambda: array, unit=unit)
 
 
 def unreadable(cause: str) -> Stored:

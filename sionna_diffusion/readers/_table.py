@@ -1,36 +1,36 @@
 """Columns of real or complex numbers, as spreadsheets, MATLAB, NumPy and pandas write them."""
 
-import contextlib
-import dataclasses
-import itertools
+import io
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from sionna_diffusion.readers import _cells, _names
-from sionna_diffusion.readers._cells import Row, as_number, cut, finite_number, is_numeric, split
-from sionna_diffusion.readers._header import Header, Layout, find_header, pandas_header
-from sionna_diffusion.readers._hints import Hints
+from sionna_diffusion.readers import _names
+from sionna_diffusion.readers._header import Layout, find_header, pandas_header
+from sionna_diffusion.readers._numbers import LOST, as_number, finite_numbers, is_numeric
 from sionna_diffusion.readers._pairs import label_columns
 from sionna_diffusion.readers._stored import (
     MAX_NOTE_LENGTH,
     UNNAMED,
     Arrays,
+    Hints,
     Note,
     Stored,
     in_memory,
     unreadable,
 )
 
-_HEAD_LINES = 300
-_COMMENT = re.compile(rf"\s*(?!(?:{_cells.LOST})\s*(?:[,;\t]|$)|#{{3,}}[,;\t])[#%]+\s*")
+_COMMENT = re.compile(rf"\s*(?!(?:{LOST})\s*(?:[,;\t]|$)|#{{3,}}[,;\t])[#%]+\s*")
 _NO_CONTENT = re.compile(r'[\s,;|"]*(?:[-=_*~`]{3}[-=_*~`:\s,;|"]*|```\w+)?|"?sep=.*', re.I)
 _DEFAULT_NAME = re.compile(r"(?:Var|Column|V|)\d+")
 # Numbers in a notation that we do not read, such as 0x7f, [1 2] or 0.5 V; but no dates or times.
 _FOREIGN = re.compile(r"(?!\d+[-/.]\d+[-/.]\d|\d+:\d)(?:[\w.]*[(\[{<]\s*)?[-+.]*\d")
 _SECTION_WORDS = _names.INPUT | _names.OUTPUT | _names.REAL | _names.IMAGINARY | _names.POLAR
+
+#: Text by its line's number in the file.
+Lines = dict[int, str]
 
 
 class Table(NamedTuple):
@@ -43,81 +43,119 @@ class Table(NamedTuple):
     foreign: Arrays
 
 
-def as_notes(lines: dict[int, str]) -> tuple[Note, ...]:
-    """Lines of text by their numbers."""
+def as_notes(lines: Lines) -> tuple[Note, ...]:
+    """Each with its number."""
     return tuple((f"line {n}", text[:MAX_NOTE_LENGTH].strip()) for n, text in lines.items())
 
 
-def parse_table(source: dict[int, str], hints: Hints) -> Table:
-    """The table in the lines ``source``, which are keyed by their numbers in the file."""
-    # The head of a long table shows its form. If the rest is plain, NumPy reads that.
-    if len(source) > _HEAD_LINES:
-        with contextlib.suppress(ValueError):
-            head = dict(itertools.islice(source.items(), _HEAD_LINES))
-            table, delimiter, rows = _parsed(head, hints)
-            has_commas = any("," in cell for _, cells in rows for cell in cells)
-            rest = list(itertools.islice(source.values(), _HEAD_LINES, None))
-            values = _cells.plain_numbers(rest, delimiter, has_commas)
-            is_full = len(split(head[rows[-1][0]].strip(" "), delimiter)) == len(table.columns)
-            if values is not None and is_full:
-                return table._replace(columns=list(_extended(table.columns, values)))
-    return _parsed(source, hints)[0]
+def _cells(lines: list[str], delimiter: str | None) -> np.ndarray:
+    """A row of text for each line. A delimiter of None leaves each line whole."""
+    # A stray quote would swallow the lines below it.
+    text = "\n".join(line.replace('"', "''") if line.count('"') % 2 else line for line in lines)
+    if delimiter == " ":  # "1 + 2i" is one number, and "1 -2" is two.
+        text = re.sub(" +", " ", text).replace(" + ", "+").replace(" - ", "-")
+    width = 1 + max(line.count(delimiter or "\1") for line in text.split("\n"))
+    if width * len(lines) > 10**6 + 10 * len(text):
+        raise ValueError(f"one of its lines has {width} cells, and most have far fewer")
+    options = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    table = pd.read_csv(
+        io.StringIO(text + "\n"),
+        sep=delimiter or "\1",
+        names=range(width),
+        skipinitialspace=True,
+        **options,
+    )
+    return np.asarray(np.frompyfunc(str.strip, 1, 1)(table.to_numpy()))
 
 
-def _extended(columns: list[Stored], values: np.ndarray) -> Iterator[Stored]:
-    for column, more in zip(columns, values.T, strict=True):
-        whole = np.concatenate([column.read(), more if more.imag.any() else more.real])
-        yield dataclasses.replace(in_memory(whole), unit=column.unit)
+def _delimiter(lines: list[str], num_columns: int) -> str | None:
+    """What parts the numbers of the last lines. The user has named ``num_columns``, or 0."""
+    tail = [line for line in lines[-50:] if not re.search(r"[a-df-hk-z]", line, re.I)] or lines[-1:]
+    if found := [delimiter for delimiter in ";\t|" if delimiter in "".join(tail)]:
+        return found[0]
+
+    def score(delimiter: str | None) -> tuple[int, int]:
+        rows = [[as_number(c) is not None for c in row if c] for row in _cells(tail, delimiter)]
+        return sum(map(all, rows)), sum(map(sum, rows))
+
+    scores = {mark: score(mark) for mark in (",", None, " ") if (mark or "") in "".join(tail)}
+    best = max(scores, key=lambda mark: scores[mark])
+    if best != "," or scores[None][0] < scores[","][0]:
+        return best
+    # As in "1,5", the comma may part two numbers or belong to one.
+    if num_columns:
+        return "," if num_columns > 1 else None
+    first = next((i for i, line in enumerate(lines) if re.match(r'"?[+-]?\d', line)), len(lines))
+    data = lines[first:]
+    if "," in "".join(lines[:first][-1:]) or any('"' in x or as_number(x) is None for x in data):
+        return ","
+    if any(re.search(r",0\d", line) for line in data) or not all("," in line for line in data):
+        return None
+    raise ValueError(
+        f"{tail[-1]!r} may be two integers or one number with a decimal comma; give "
+        'columns=["I", "Q"] for two, or columns=["signal"] for one'
+    )
 
 
-def _parsed(source: dict[int, str], hints: Hints) -> tuple[Table, str | None, list[Row]]:
-    """The table, cell by cell; and its delimiter and its rows of numbers."""
+def parse_table(source: Lines, hints: Hints) -> Table:
+    """The table in these lines."""
     lines, comments = _content(source)
-    delimiter = _cells.find_delimiter(list(lines.values()), len(hints.columns or ()))
-    # Tuples of text, unlike lists, cost the garbage collector nothing.
-    rows: list[Row] = [(number, tuple(split(line, delimiter))) for number, line in lines.items()]
-    numbered = None if (index := pandas_header(rows)) is None else rows.pop(index)
-    layout = _layout(rows, delimiter)
-    used, first = layout.used, layout.first_line
-    _check_one_table({n: text for n, text in comments.items() if first < n < rows[-1][0]})
+    delimiter = _delimiter(list(lines.values()), len(hints.columns or ()))
+    numbers, cells = np.array(list(lines)), _cells(list(lines.values()), delimiter)
+    numbered = pandas_header(cells)
+    start = 0 if numbered is None else numbered + 1
+    values = np.frompyfunc(as_number, 1, 1)(cells[start:])
+    first, used = _first_row(cells[start:], values, numbers[start:])
+    top, values, numbers, cells = (
+        cells[start - 1],
+        values[first:],
+        numbers[start + first :],
+        cells[start + first :],
+    )
+    _check_one_table({n: text for n, text in comments.items() if numbers[0] < n < numbers[-1]})
 
-    above = {n: text for n, text in sorted((comments | lines).items()) if n < first}
-    cells_above = {number: split(text, delimiter) for number, text in above.items()}
-    if numbered:  # Each column that pandas numbers is data, even if all its values are lost.
-        used = sorted({*used, *(i for i, name in enumerate(numbered[1]) if name.isdigit())})
-        header = Header(cut(numbered[1], used), [""] * len(used), {numbered[0]})
-    else:
-        header = find_header(list(cells_above.items()), above, comments, layout)
-    rows = [row for row in rows if row[0] >= first]
-    notes = as_notes({n: text for n, text in (above | comments).items() if n not in header.lines})
+    above = {
+        n: (lines.get(n) or comments[n])
+        for n in source
+        if n < numbers[0] and (n in lines or n in comments)
+    }
+    rows = (
+        dict(zip(above, _cells(list(above.values()), delimiter).tolist(), strict=True))
+        if above
+        else {}
+    )
+    if numbered is None:
+        layout = Layout(delimiter, used, any(isinstance(value, complex) for value in values[0]))
+        names, units, taken = find_header(rows, above, comments, layout)
+    else:  # Each column that pandas numbers is data, even if all its values are lost.
+        used = sorted({*used, *(index for index, name in enumerate(top) if name.isdigit())})
+        names, units, taken = list(top[used]), [""] * len(used), {list(lines)[numbered]}
+    notes = as_notes({n: text for n, text in (above | comments).items() if n not in taken})
     foreign: Arrays = {}
-    if header.names is None:  # Then nothing says that text is only a remark.
-        used = sorted({index for _, cells in rows for index, cell in enumerate(cells) if cell})
-        if hints.skip_rows is None:
-            _check_first_row(first, cut(rows[0][1], used), len(rows))
-    elif numbered and 0 not in used:
-        notes += (("the first column", " ".join(cells[0] for _, cells in rows[:4])),)
+    if names is None:  # Then nothing says that text is only a remark.
+        used = np.flatnonzero((cells != "").any(0)).tolist()
+        units, counts = [""] * len(used), [str(index) for index in range(len(used))]
+        if hints.skip_rows is None and len(cells) > 1 and list(cells[0, used]) == counts:
+            raise ValueError(
+                f"line {numbers[0]} may be values or the column numbers that pandas writes; give "
+                f"skip_rows={numbers[0]} to leave it out, or skip_rows={numbers[0] - 1} to read it"
+            )
+    elif numbered is not None and 0 not in used:
+        notes += (("the first column", " ".join(cells[:4, 0])),)
     else:
-        foreign = _foreign_columns(cells_above[min(header.lines)], rows, used)
-    rows = [(number, tuple(cut(cells, used))) for number, cells in rows]
-    _cells.check_commas(rows, delimiter)
-    columns = [
-        in_memory(np.array([finite_number(cells[index], n, column) for n, cells in rows]))
-        for index, column in enumerate(used)
-    ]
-    if header.names:
-        units = zip(columns, header.units, strict=True)
-        columns = [dataclasses.replace(column, unit=unit) for column, unit in units]
-    return Table(header.names, columns, notes, foreign), delimiter, rows
+        foreign = _foreign_columns(rows[min(taken)], cells[:50], used)
+    columns = finite_numbers(cells[:, used], values[:, used], numbers, used, delimiter)
+    return Table(names, list(map(in_memory, columns, units)), notes, foreign)
 
 
-def _content(source: dict[int, str]) -> tuple[dict[int, str], dict[int, str]]:
+def _content(source: Lines) -> tuple[Lines, Lines]:
     """The lines that hold something, and the comments that are no disabled rows of numbers."""
     lines, comments = {}, {}
     for number, line in source.items():
-        if mark := _COMMENT.match(line):
-            text = line[mark.end() :]
-            if re.match(r"[^-+.\d]|.*[^\W\d]{3}", text):
+        if line.removeprefix("-")[:1].isdigit():
+            lines[number] = line.rstrip(" ")
+        elif mark := _COMMENT.match(line):
+            if re.match(r"[^-+.\d]|.*[^\W\d]{3}", text := line[mark.end() :]):
                 comments[number] = text
         elif not _NO_CONTENT.fullmatch(line):
             lines[number] = line.strip(" ")
@@ -126,24 +164,21 @@ def _content(source: dict[int, str]) -> tuple[dict[int, str], dict[int, str]]:
     return lines, comments
 
 
-def _layout(rows: list[Row], delimiter: str | None) -> Layout:
-    # Other columns are empty, as around a spreadsheet's table, or hold remarks.
-    ends: dict[int, int] = {}
-    for number, cells in reversed(rows):
-        ends |= {i: number for i, cell in enumerate(cells) if i not in ends and is_numeric(cell)}
-    for first, cells in rows:
-        found = [as_number(cell) for index, cell in enumerate(cells) if cell and index in ends]
-        if found and None not in found:
-            used = sorted(index for index, end in ends.items() if end >= first)
-            return Layout(delimiter, used, first, any(isinstance(v, complex) for v in found))
-    number, cells = rows[-1]
-    for index, cell in enumerate(cells):
-        if is_numeric(cell):
-            finite_number(cell, number, index)  # Names the cell at fault, if it is this one.
-    raise ValueError(f"no line holds only numbers; the last is {list(cells)!r:.80}")
+def _first_row(cells: np.ndarray, values: np.ndarray, lines: np.ndarray) -> tuple[int, list[int]]:
+    """Where the numbers begin, and their columns. Other columns are empty, or hold remarks."""
+    is_meant = np.not_equal(values, None)  # type: ignore[call-overload]
+    is_text = (cells != "") & ~is_meant
+    is_row = is_meant.any(1)
+    is_meant[is_text] = list(map(is_numeric, cells[is_text]))
+    if not (is_row := is_row & ~is_text[:, is_meant.any(0)].any(1)).any():
+        used = np.flatnonzero(is_meant[-1]).tolist()  # Names the cell at fault, if there is one.
+        finite_numbers(cells[-1:, used], values[-1:, used], lines[-1:], used, ";")
+        raise ValueError(f"no line holds only numbers; the last is {list(cells[-1])!r:.80}")
+    first = int(is_row.argmax())
+    return first, np.flatnonzero(is_meant[first:].any(0)).tolist()
 
 
-def _check_one_table(comments: dict[int, str]) -> None:
+def _check_one_table(comments: Lines) -> None:
     for number, text in comments.items():
         said = set(_names.words(text[:MAX_NOTE_LENGTH])) - {"signal", "part", "samples", "data"}
         if said and said <= _SECTION_WORDS:
@@ -153,25 +188,18 @@ def _check_one_table(comments: dict[int, str]) -> None:
             )
 
 
-def _check_first_row(number: int, cells: list[str], num_rows: int) -> None:
-    if num_rows > 1 and cells == [str(index) for index in range(len(cells))]:
-        raise ValueError(
-            f"line {number} may be values or the column numbers that pandas writes; give "
-            f"skip_rows={number} to leave it out, or skip_rows={number - 1} to read it"
-        )
-
-
-def _foreign_columns(names: list[str], rows: list[Row], used: list[int]) -> Arrays:
-    found, numeric = {}, set(used)
-    for index, name in enumerate(names):
-        cells = [] if index in numeric else [cut(row, [index])[0] for _, row in rows[:50]]
-        if {*cells} & _names.INPUT and {*cells} & _names.OUTPUT:
+def _foreign_columns(names: list[str], cells: np.ndarray, used: list[int]) -> Arrays:
+    found = {}
+    for name, column in zip(
+        names, np.where(np.isin(range(cells.shape[1]), used), "", cells).T, strict=False
+    ):
+        if {*column} & _names.INPUT and {*column} & _names.OUTPUT:
             raise ValueError(
                 f"the column {name!r} marks rows of two signals; give each its columns"
             )
-        if cells and all(map(_FOREIGN.match, cells)) and not _names.says(name, _names.INDEX):
+        if all(map(_FOREIGN.match, column)) and not _names.says(name, _names.INDEX):
             found[name] = unreadable(
-                f"the column {name!r} holds {cells[0]!r:.40}; write its numbers as 0.5 or 1+2i"
+                f"the column {name!r} holds {column[0]!r:.40}; write its numbers as 0.5 or 1+2i"
             )
     return found
 
@@ -187,20 +215,15 @@ def table_arrays(table: Table, hints: Hints) -> Arrays:
             )
         plain = [in_memory(column.read()) for column in columns]
         return label_columns(list(hints.columns), plain, hints.phase_unit, notes)
-    if names is None:
-        return _stacked(columns, notes)
-    if names == ["i"] and np.iscomplexobj(columns[0].read()):
-        raise ValueError("its first line, i, may be a name or a value; add a name, or write 1i")
-    arrays = label_columns(names, columns, hints.phase_unit, notes)
-    if arrays and all(name in names and _DEFAULT_NAME.fullmatch(name) for name in arrays):
-        units = " ".join(column.unit for column in arrays.values())
-        return _stacked(list(arrays.values()), (*notes, ("the row of units", units)))
-    is_all_real = arrays.keys() <= set(names) and not any(
-        np.iscomplexobj(column.read()) for column in columns
-    )
-    return arrays | foreign if is_all_real else arrays
-
-
-def _stacked(columns: list[Stored], notes: tuple[Note, ...]) -> Arrays:
+    if names is not None:
+        is_complex = any(np.iscomplexobj(column.read()) for column in columns)
+        if names == ["i"] and is_complex:
+            raise ValueError("its first line, i, may be a name or a value; add a name, or write 1i")
+        arrays = label_columns(names, columns, hints.phase_unit, notes)
+        is_joined = not arrays.keys() <= set(names)
+        if is_joined or not arrays or not all(map(_DEFAULT_NAME.fullmatch, arrays)):
+            return arrays if is_joined or is_complex else arrays | foreign
+        columns = list(arrays.values())
+        notes += (("the row of units", " ".join(column.unit for column in columns)),)
     values = np.stack([column.read() for column in columns], -1)
     return {UNNAMED: Stored(values.shape, lambda: values, "table", notes=notes)}

@@ -87,6 +87,8 @@ def test_an_ambiguous_signal_is_settled_as_advised(file, message, options, tmp_p
         npz(x=X, meta={"fs": 1e6, "name": "a"}, nothing=None),
         mat(x=X, label=MatlabObject("string"), day=MatlabObject("datetime"), tags=cell("a", "b")),
         mat(c=cell(X), fc=1e9),
+        npz(H_r=X.real, H_i=X.imag),
+        csv(["I,R"], IQ[:, ::-1]),
         mat(s=writers.struct_array(I=X.real, Q=X.imag)),
         ("a.mat", lambda path: scipy.io.savemat(path, {"x": X, "note": "text"}, format="4")),
         ("a.cfile", X.astype("c8").tofile),
@@ -182,6 +184,22 @@ def test_a_part_is_read_without_the_rest(tmp_path):
     meta = writers.save_sigmf(tmp_path, content, "cf64_le", captures)
     for source in (meta, written(tmp_path, csv([], IQ))):
         np.testing.assert_array_equal(read_iq(source, start=1, count=2), X[1:3])
+
+
+def test_sigmf_metadata_may_be_wrapped(tmp_path):
+    path = writers.save_sigmf(tmp_path, X, "cf64_le")
+    path.write_text(f'{{"_metadata": {path.read_text("utf-8-sig")}}}')
+    np.testing.assert_array_equal(read_iq(path), X)
+
+
+def test_a_file_that_crashes_scipy_is_named_and_the_next_is_read(tmp_path):
+    path = written(tmp_path, mat(x=X))
+    content = bytearray(path.read_bytes())
+    content[176:178] = b"\xff\x7f"  # The type of the numbers, with which SciPy indexes a table.
+    (tmp_path / "b.mat").write_bytes(content)
+    with pytest.raises(ValueError, match=r"b\.mat: it is damaged"):
+        read_iq(tmp_path / "b.mat")
+    np.testing.assert_array_equal(read_iq(path), X)
 
 
 def test_a_sigmf_hash_is_checked(tmp_path):

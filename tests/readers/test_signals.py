@@ -6,7 +6,7 @@ import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sionna_diffusion.readers import _csv, _stored, _table, read_amplifier, read_channels, read_iq
+from sionna_diffusion.readers import _csv, _stored, read_amplifier, read_channels, read_iq
 from tests.helpers import complex_normal
 from tests.readers.writers import save_mat73, save_sigmf
 
@@ -18,7 +18,7 @@ def text_file(folder, text, encoding="utf-8"):
     return folder / "data.CSV"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_every_encoding(encoding, tmp_path):
     text = "Messung bei 25 \N{DEGREE SIGN}C\r\nI;Q\r\n0,5;-1\r\n-2;0,25\r\n1,0E-03;3\r\n"
     np.testing.assert_array_equal(read_iq(text_file(tmp_path, text, encoding)), X)
@@ -96,6 +96,8 @@ def test_any_numbers_come_back(tmp_path_factory, values, marks):
         ("0,1\n0.5,-1.0\n2.0,0.25\n", "column numbers that pandas writes"),
         ("0\n(1+2j)\n(3+4j)\n", "column numbers that pandas writes"),
         (",0,1\n0,0.5,\n1,2.5,\n", "line 2, column 3 holds ''"),
+        ("I   Q\n0   5   -1   25\n1   5   2   75\n", "line 1 names 2 of 4 columns"),
+        ('0.5,-1\n-2,0"25\n1e-3,3', "line 2, column 2"),
         ("i\n1+i\n", "a name or a value"),
         ("Level (dBm)\n-3.5\n-4\n", "magnitude or a phase"),
         ("PK\3\4\0\0", "binary"),
@@ -237,28 +239,3 @@ def test_a_table_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(_csv.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="the limit is"):
         read_iq(tmp_path / "big.csv")
-
-
-@pytest.mark.parametrize(
-    ("header", "row", "odd_rows"),
-    [
-        ("I,Q", "0.5,-1", ["", "2,3", "(1.5),1", "nan,1", "1,2,3", "1", "# remark", "1+2i,3"]),
-        ("I;Q", "0,5;-1", ["2;3,5", "1.234;1", "1.234,5;1", ";"]),
-        ("I;Q", "0.5;-1", ["1,5;1", "1e3;inf"]),
-        ("x", "0.5+1i", ["(1+2j)", "(1.5)", "2 + 3i", "i", "4"]),
-        (",I,Q", ",0.5,-1", ["1,2", ",1,2"]),
-    ],
-)
-def test_the_fast_way_through_a_long_table_changes_nothing(
-    header, row, odd_rows, tmp_path, monkeypatch
-):
-    def outcome(head_lines):
-        monkeypatch.setattr(_table, "_HEAD_LINES", head_lines)
-        try:
-            return read_iq(tmp_path / "data.CSV").tolist()
-        except ValueError as error:
-            return str(error)
-
-    for odd in odd_rows:
-        text_file(tmp_path, "\n".join([header, *[row] * 60, odd, odd]))
-        assert outcome(61) == outcome(1000), odd

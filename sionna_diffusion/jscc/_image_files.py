@@ -6,8 +6,10 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import tifffile
 from PIL import ExifTags, Image, ImageOps
 
 from sionna_diffusion.core._types import PathLike
@@ -91,11 +93,13 @@ def read_image(path: PathLike) -> np.ndarray:
         if getattr(picture, "is_animated", False) and picture.format != "MPO":
             warnings.warn(f"{path} has several frames or pages, and one is read.", stacklevel=2)
         tags = _tiff_tags(picture)
+        if tags.get(_TAG.BitsPerSample, 8) > 8 and picture.mode.startswith("RGB"):
+            picture = _deep_colour(Path(path), picture, tags)
+        elif tags.get(_TAG.SampleFormat) == _SIGNED and not picture.mode.startswith("I"):
+            raise ValueError("its samples are signed; save it as PNG")
         upright = ImageOps.exif_transpose(picture)
         if upright.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255.
-            return np.repeat(_deep_grey(np.asarray(upright), tags)[..., None], 3, -1)
-        if tags.get(_TAG.SampleFormat) == _SIGNED or _fewer_bits(tags):
-            raise ValueError("its samples are signed, or fill only some of their bits; save as PNG")
+            return np.repeat(_as_bytes(np.asarray(upright), tags)[..., None], 3, -1)
         if upright.has_transparency_data:
             white = Image.new("RGBA", upright.size, "white")
             upright = Image.alpha_composite(white, upright.convert("RGBA"))
@@ -118,8 +122,22 @@ def _fewer_bits(tags: dict[int, float]) -> int | None:
     return stated if is_full_scale and tags.get(_TAG.BitsPerSample) == 16 else None
 
 
-def _deep_grey(values: np.ndarray, tags: dict[int, float]) -> np.ndarray:
-    """More than 8 bits of grey as uint8."""
+def _deep_colour(path: Path, picture: Image.Image, tags: dict[int, float]) -> Image.Image:
+    """Pillow keeps only the upper byte of a TIFF's deep colours, and misreads planes of them."""
+    with tifffile.TiffFile(path) as file:
+        page: Any = file.pages[0]
+        if page.compression not in tifffile.TIFF.DECOMPRESSORS and page.axes.endswith("S"):
+            if np.asarray(picture).max() > 15:  # Such as LZW, which only Pillow unpacks.
+                return picture
+            raise ValueError("its values are tiny, so it would be black; save it with 8 bits")
+        values = np.moveaxis(page.asarray(), page.axes.index("S"), -1)
+    deep = Image.fromarray(_as_bytes(values[..., : len(picture.mode)], tags))
+    deep.getexif()[_TAG.Orientation] = picture.getexif().get(_TAG.Orientation, 1)
+    return deep
+
+
+def _as_bytes(values: np.ndarray, tags: dict[int, float]) -> np.ndarray:
+    """From more than 8 bits."""
     bits, low, high = int(tags.get(_TAG.BitsPerSample, 16)), values.min(), values.max()
     is_float, is_signed = values.dtype.kind == "f", tags.get(_TAG.SampleFormat) == _SIGNED
     black, white = 0.0, 1.0 if is_float else _fewer_bits(tags) or 2.0**bits - 1

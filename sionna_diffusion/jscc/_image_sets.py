@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sionna_diffusion.core._checks import check_choice
+from sionna_diffusion.core._checks import check_choice, check_data
 from sionna_diffusion.core._types import PathLike
-from sionna_diffusion.readers._npz import npz_arrays, read_npz
-from sionna_diffusion.readers._picture import (
+from sionna_diffusion.jscc._image_files import (
     HEIC_ADVICE,
     is_heic,
     is_picture,
     opened_picture,
     read_image,
 )
+from sionna_diffusion.readers._npz import npz_arrays
+from sionna_diffusion.readers._splits import split_of
 from sionna_diffusion.readers._stored import naming
 
 MAX_TOTAL_PIXELS = 2**31
@@ -84,16 +85,6 @@ def _cifar(name: str, content: bytes) -> np.ndarray:
     return _as_rgb(records[:, 1:])
 
 
-def _mark(*names: str) -> str | None:
-    """The split that the last telling name names."""
-    for word in reversed(
-        re.findall("[a-z]+", " ".join(names).lower().replace("data_batch", "train"))
-    ):
-        if word in ("train", "training", "test", "testing"):
-            return word.removesuffix("ing")
-    return None
-
-
 def _sources(path: Path, skipped: list[str]) -> Iterator[_Source]:
     """Everything that holds images. What may hold some and is not read is added to ``skipped``."""
     if not path.exists():
@@ -111,11 +102,11 @@ def _sources(path: Path, skipped: list[str]) -> Iterator[_Source]:
         elif suffix == ".npz":
             yield from _npz_sources(file, parts, is_folder, skipped)
         elif _CIFAR_NAME.fullmatch(file.name) or (suffix == ".bin" and not is_folder):
-            yield _Source(_mark(*parts), file, file.name, _cifar_pixels(file.stat().st_size))
+            yield _Source(split_of(*parts), file, file.name, _cifar_pixels(file.stat().st_size))
         elif suffix in (".gz", ".tgz", ".tar") and not is_folder:
             yield from _tar_sources(file)
         elif is_picture(file) or not is_folder:
-            yield _Source(_mark(*parts[:-1]), file)
+            yield _Source(split_of(*parts[:-1]), file)
         elif not _NO_PICTURE.fullmatch(file.name):
             skipped.append(f"{shown} ({HEIC_ADVICE})" if is_heic(file) else shown)
 
@@ -140,7 +131,7 @@ def _npz_sources(
     for name in names:
         shape = arrays[name].shape
         has_colour = 3 in (*shape[-1:], *shape[1:2] * (len(shape) == 4)) or len(shape) == 2
-        split = _NPZ_NAMES.get(name.lower()) or _mark(*parts)
+        split = _NPZ_NAMES.get(name.lower()) or split_of(*parts)
         yield _Source(split, file, name, arrays[name].size // (3 if has_colour else 1))
 
 
@@ -153,18 +144,16 @@ def _tar_sources(file: Path) -> list[_Source]:
             _check_total(num_bytes // 3)
             if member.isfile() and _CIFAR_NAME.fullmatch(Path(member.name).name):
                 pixels = _cifar_pixels(member.size)
-                sources.append(_Source(_mark(member.name), file, member.name, pixels))
+                sources.append(_Source(split_of(member.name), file, member.name, pixels))
         if not sources:
             raise ValueError("of archives, only CIFAR-10's is read; unpack it, and give the folder")
     return sorted(sources, key=lambda source: source.name or "")
 
 
 def _read_set(file: Path, name: str) -> np.ndarray:
-    if file.suffix.lower() == ".npz":
-        (images,) = read_npz(file, [name])
-        with naming(file):
-            return _as_rgb(images)
     with naming(file):
+        if file.suffix.lower() == ".npz":
+            return _as_rgb(check_data(name, npz_arrays(file)[name].read()))
         if name == file.name:
             return _cifar(name, file.read_bytes())
         with tarfile.open(file) as archive:
@@ -176,11 +165,6 @@ def _check_total(pixels: int, what: object = "it") -> None:
         raise ValueError(
             f"{what} holds over {MAX_TOTAL_PIXELS:,} pixels, the limit; use fewer images."
         )
-
-
-def has_marked_images(path: PathLike) -> bool:
-    """Whether the data says which images are for training and which for testing."""
-    return {"train", "test"} <= {source.split for source in _sources(Path(path), [])}
 
 
 def read_images(path: PathLike, split: str | None = None) -> list[np.ndarray]:

@@ -6,8 +6,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from sionna_diffusion.jscc import read_image, read_images
-from sionna_diffusion.readers import _images, _picture
+from sionna_diffusion.jscc import _image_files, _image_sets, read_image, read_images
 
 RGB = np.random.default_rng(0).integers(256, size=(4, 6, 3), dtype=np.uint8)
 GREY = RGB[..., :1].repeat(3, -1)
@@ -119,7 +118,7 @@ def truncated(path):
 def test_a_bad_file_in_a_folder_is_named_with_its_cause(
     name, write, message, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(_picture, "MAX_IMAGE_PIXELS", 4000)
+    monkeypatch.setattr(_image_files, "MAX_IMAGE_PIXELS", 4000)
     Image.fromarray(RGB).save(tmp_path / "good.png")
     write(tmp_path / name)
     with pytest.raises(ValueError, match=f"{name}: .*{message}"):
@@ -131,7 +130,7 @@ def test_too_much_or_nothing_is_refused(tmp_path, monkeypatch):
         read_images(tmp_path)
     with pytest.raises(ValueError, match="absent does not exist"):
         read_images(tmp_path / "absent")
-    monkeypatch.setattr(_images, "MAX_TOTAL_PIXELS", 1500)
+    monkeypatch.setattr(_image_sets, "MAX_TOTAL_PIXELS", 1500)
     for name in "ab":
         truncated(tmp_path / f"{name}.png")
     with pytest.raises(ValueError, match="over 1,500 pixels"):
@@ -164,7 +163,7 @@ def test_every_listed_format_is_read_from_a_folder(tmp_path):
 
 
 def test_whatever_may_be_a_picture_and_is_not_read_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(_picture, "_has_heic_plugin", lambda: False)
+    monkeypatch.setattr(_image_files, "_has_heic_plugin", lambda: False)
     for name in ("train/a.png", "val/b.png", ".old/c.png", "d.tga"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         Image.fromarray(RGB).save(tmp_path / name)
@@ -219,8 +218,8 @@ def test_a_tiff_of_unknown_range_is_refused(dtype, message, tmp_path):
 
 
 def test_a_packed_set_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr(_images, "MAX_TOTAL_PIXELS", 4000)
-    monkeypatch.setattr(_images, "_read_set", None)
+    monkeypatch.setattr(_image_sets, "MAX_TOTAL_PIXELS", 4000)
+    monkeypatch.setattr(_image_sets, "_read_set", None)
     np.savez_compressed(tmp_path / "a.npz", images=CIFAR)
     with tarfile.open(tmp_path / "a.tar.gz", "w:gz") as archive:
         member = tarfile.TarInfo("padding")
@@ -229,3 +228,16 @@ def test_a_packed_set_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
     for name in ("a.npz", "a.tar.gz"):
         with pytest.raises(ValueError, match="over 4,000 pixels"):
             read_images(tmp_path / name)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("layout", ["contig", "separate"])
+def test_a_deep_colour_tiff_is_its_picture_or_refused(layout, compression, tmp_path):
+    values = np.uint16(np.rot90(RGB))
+    values = np.moveaxis(values, -1, 0) if layout == "separate" else values
+    options = {"photometric": "rgb", "planarconfig": layout, "compression": compression}
+    tifffile.imwrite(tmp_path / "a.tif", 257 * values, extratags=[(274, "H", 1, 6)], **options)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), RGB)
+    tifffile.imwrite(tmp_path / "a.tif", values, **options)
+    with pytest.raises(ValueError, match="would be black"):
+        read_image(tmp_path / "a.tif")
