@@ -6,32 +6,29 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy import ofdm
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.mimo import StreamManagement
 
 from sionna_diffusion.baselines import KroneckerLMMSE
-from sionna_diffusion.benchmarks._timing import Meter, Row, agreement_row, speed_row
+from sionna_diffusion.benchmarks._timing import Meter, Row, agreement_row, speed_row, value_row
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm import DiffusionChannelEstimator
 
-_NUM_USERS, _NUM_ANT, _NUM_SYMBOLS, _NUM_BITS, _NUM_BLOCKS = 4, 16, 14, 4, 3
+_NUM_USERS, _NUM_ANT, _NUM_SYMBOLS = 4, 16, 14
 
 
 def rows(meter: Meter) -> Iterator[Row]:
-    """Time beside Sionna's LMMSE and the rest of the receiver, its growth, and memory."""
+    """Time beside Sionna's LMMSE, its growth, and memory."""
     width, wide = meter.size(624, tiny=8), meter.size(3276, tiny=12)
     yield from _speeds(meter, width)
     times = meter.seconds([_estimation(wide, 1), _estimation(width, 1)], 3, 1)
     growth = times[0] / times[1] * (width * math.log(width)) / (wide * math.log(wide))
     name = f"estimator, {wide} / {width} subcarriers, over n log n"
-    yield {"benchmark": name, "mode": "eager", "result": growth, "target": "at most 1"}
+    yield value_row(name, growth, "times as long")
     num_slots = meter.size(16, tiny=1)
     name = f"estimator, {num_slots} slots of {wide} subcarriers"
-    yield from meter.memory(name, "eager", 4, _estimate, wide, num_slots)
+    yield from meter.memory(name, _estimate, wide, num_slots)
 
 
 def _grid(width: int) -> ofdm.ResourceGrid:
@@ -52,21 +49,16 @@ def _estimation(width: int, num_slots: int, graph_mode: str | None = None) -> An
 
 
 def _estimate(width: int, num_slots: int) -> None:
-    with backend.no_gradients():
-        _estimation(width, num_slots)()
+    _estimation(width, num_slots)()
 
 
 def _speeds(meter: Meter, width: int) -> Iterator[Row]:
     lmmse_seconds, disagreement = _sionnas_lmmse(meter, width)
     yield agreement_row("KroneckerLMMSE, difference from Sionna's LMMSE", disagreement)
-    rest_seconds = meter.seconds([_rest_of_receiver(width)], 3, 1)[0]
     for graph_mode, mode in meter.modes.items():
         seconds = meter.seconds([_estimation(width, 1, graph_mode)], 3, 1)[0]
         rates = 1 / np.array([seconds, lmmse_seconds])
-        yield speed_row("estimator / Sionna's eager LMMSE", mode, rates, "slots", 100)
-        row = {"benchmark": "estimator / eager detector and decoder", "mode": mode, "unit": "slots"}
-        row |= {"target": "share of their time", "result": seconds / rest_seconds}
-        yield row | {"per_s": 1 / seconds, "reference_per_s": 1 / rest_seconds}
+        yield speed_row("estimator / Sionna's eager LMMSE", mode, rates, "slots")
 
 
 def _sionnas_lmmse(meter: Meter, width: int) -> tuple[float, float]:
@@ -95,14 +87,3 @@ def _sionnas_lmmse(meter: Meter, width: int) -> tuple[float, float]:
     baseline = KroneckerLMMSE(grid, matrices[0], matrices[1], matrices[2], "t-f-s")
     sionnas, ours = to_numpy(outputs[0]), to_numpy(baseline(*inputs)[0])
     return seconds, np.mean(np.abs(ours - sionnas) ** 2) / np.mean(np.abs(sionnas) ** 2)
-
-
-def _rest_of_receiver(width: int) -> Any:
-    """LMMSE detection of 16-QAM, and LDPC decoding at rate 0.6."""
-    grid, streams = _grid(width), StreamManagement(np.ones((1, _NUM_USERS), int), 1)
-    detector = ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", _NUM_BITS)
-    length = _NUM_BITS * int(grid.num_data_symbols) // _NUM_BLOCKS
-    decoder = LDPC5GDecoder(LDPC5GEncoder(round(0.6 * length), length))
-    y, no = _inputs(width, 1)
-    estimate = ofdm.LSChannelEstimator(grid)(y, no)
-    return lambda: decoder(ops.reshape(detector(y, *estimate, no), (-1, length)))

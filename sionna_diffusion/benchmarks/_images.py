@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sionna_diffusion.benchmarks._timing import Meter, Row, speed_row
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.benchmarks._timing import Meter, Row, speed_row, value_row
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.jscc import DigitalImageLink, ImageLink, sample_images
 
@@ -21,8 +20,7 @@ def _photograph(height: int, width: int) -> np.ndarray:
 
 
 def _send(height: int, width: int) -> None:
-    with backend.no_gradients():
-        to_numpy(ImageLink.from_pretrained("photo-awgn")(_photograph(height, width), _NO))
+    to_numpy(ImageLink.from_pretrained("photo-awgn")(_photograph(height, width), _NO))
 
 
 def rows(meter: Meter) -> Iterator[Row]:
@@ -31,11 +29,12 @@ def rows(meter: Meter) -> Iterator[Row]:
     image = _photograph(meter.size(512, tiny=16), meter.size(768, tiny=16))
     # The round that warms up also finds the digital link's modulation and code.
     times = meter.seconds([functools.partial(f, image, _NO) for f in (link, digital)], 3, 1)
-    yield speed_row("photo-awgn / AVIF with LDPC, 768 by 512", "eager", 1 / times, "pictures", 1)
+    yield speed_row("photo-awgn / AVIF with LDPC, 768 by 512", "eager", 1 / times, "pictures")
 
     height, width = meter.size(3000, tiny=64), meter.size(4000, tiny=64)
     images = _photograph(height, width), _photograph(height // 2, width // 2)
-    large, small = meter.seconds([functools.partial(link, image, _NO) for image in images], 2, 0)
-    row = {"benchmark": "photo-awgn, time a pixel at 12 / 3 megapixels", "mode": "eager"}
-    yield row | {"result": large / (4 * small), "target": "about 1"}
-    yield from meter.memory("photo-awgn, 12 megapixels", "eager", 3, _send, height, width)
+    large, small = meter.seconds([functools.partial(link, image, _NO) for image in images], 1, 0)
+    yield value_row(
+        "photo-awgn, a pixel at 12 / 3 megapixels", large / (4 * small), "times as long"
+    )
+    yield from meter.memory("photo-awgn, 12 megapixels", _send, height, width)

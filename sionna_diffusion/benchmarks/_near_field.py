@@ -1,14 +1,14 @@
 """Benchmarks of SOMP."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from sionna.phy.channel import GenerateOFDMChannel
 from sionna.phy.ofdm import ResourceGrid
 
 from sionna_diffusion import nearfield
-from sionna_diffusion.benchmarks._timing import Meter, Row, Workload, agreement_row
+from sionna_diffusion.benchmarks._timing import Meter, Row, agreement_row, speed_row
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.core._types import Tensor
@@ -41,22 +41,15 @@ def _first_stage(num_ant: int, count: int) -> tuple[nearfield.PolarSOMP, Tensor]
     return somp, combiner(h, _NO)
 
 
-def _estimate(num_ant: int, count: int, graph_mode: str | None) -> None:
+def _estimate(num_ant: int, count: int) -> None:
     somp, y = _first_stage(num_ant, count)
-    to_numpy(backend.compile_function(somp, graph_mode)(y, _NO)[0])
-
-
-def workload(meter: Meter) -> Workload:
-    """The paper's first stage."""
-    somp, y = _first_stage(256, meter.size(_BATCH_SIZE, tiny=2))
-    return Workload(somp, [y, _NO], len(y), "channels", 2.58e9)
+    to_numpy(somp(y, _NO)[0])
 
 
 def rows(meter: Meter) -> Iterator[Row]:
     """Speed and agreement against the textbook, and memory."""
-    work = workload(meter)
-    somp: Any = work.function
-    y, atoms = work.inputs[0], nearfield.polar_dictionary(256, _CARRIER_FREQUENCY).atoms
+    somp, y = _first_stage(256, meter.size(_BATCH_SIZE, tiny=2))
+    atoms = nearfield.polar_dictionary(256, _CARRIER_FREQUENCY).atoms
     sensing, atoms = (
         m.astype(np.complex64) for m in (somp.combiner.whitened_matrix @ atoms, atoms)
     )
@@ -65,10 +58,11 @@ def rows(meter: Meter) -> Iterator[Row]:
     def reference() -> np.ndarray:
         return textbook_somp(sensing, atoms, white, somp.num_atoms)
 
-    yield from meter.speeds("PolarSOMP / textbook", work, reference, 8, in_numpy=True)
+    for graph_mode, mode in meter.modes.items():
+        ours = functools.partial(backend.compile_function(somp, graph_mode), y, _NO)
+        rates = np.array([len(y), 1]) / meter.seconds([ours, reference])
+        yield speed_row("PolarSOMP / textbook", mode, rates, "channels")
     yield agreement_row("PolarSOMP - textbook", float(nmse(reference(), somp(y, _NO)[0][0])))
     count, many = meter.size(64, tiny=1), meter.size(1024, tiny=64)
-    for graph_mode, mode in meter.modes.items():
-        name = f"PolarSOMP, {count} channels"
-        yield from meter.memory(name, mode, 4, _estimate, 256, count, graph_mode)
-    yield from meter.memory(f"PolarSOMP, {many} antennas", "eager", None, _estimate, many, 2, None)
+    yield from meter.memory(f"PolarSOMP, {count} channels", _estimate, 256, count)
+    yield from meter.memory(f"PolarSOMP, {many} antennas", _estimate, many, 2)

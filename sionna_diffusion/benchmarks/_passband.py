@@ -10,7 +10,7 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 from sionna.phy.signal import Downsampling, RootRaisedCosineFilter, Upsampling
 
 from sionna_diffusion import waveform
-from sionna_diffusion.benchmarks._timing import Meter, Row, Workload, agreement_row
+from sionna_diffusion.benchmarks._timing import Meter, Row, agreement_row
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._tensors import as_complex, to_tensor
 from sionna_diffusion.core._types import Tensor
@@ -53,30 +53,25 @@ class SionnaChain:
         return ops.reshape(backend.matmul_transposed(grid, self._placement), (len(x), -1))
 
 
-def _distribution(num_packets: int, graph_mode: str | None) -> None:
+def _distribution(num_packets: int) -> None:
     modulator, source = waveform.PassbandModulator(), QAMSource(4)
-    transmit = backend.compile_function(lambda n: modulator(source([n, _PACKET])), graph_mode)
-    waveform.ccdf(waveform.measure_papr(transmit, num_packets, verbose=False))
+    waveform.measure_papr(lambda n: modulator(source([n, _PACKET])), num_packets, verbose=False)
 
 
-def workload(meter: Meter) -> Workload:
-    """Modulating, clipping and demodulating 16-QAM."""
+def rows(meter: Meter) -> Iterator[Row]:
+    """Modulating, clipping and demodulating 16-QAM, against Sionna's blocks; and memory."""
     modulator, clipper = waveform.PassbandModulator(), waveform.Clipper(2)
-    demodulator = waveform.PassbandDemodulator(modulator)
+    demodulator, reference = (
+        waveform.PassbandDemodulator(modulator),
+        SionnaChain(modulator, clipper),
+    )
+    x = QAMSource(4)([meter.size(200, tiny=4), _PACKET])
 
     def chain(x: Tensor) -> Tensor:
         return demodulator(clipper(modulator(x)))
 
-    count = meter.size(200, tiny=4)
-    return Workload(chain, [QAMSource(4)([count, _PACKET])], count, "packets", 1.92e6)
-
-
-def rows(meter: Meter) -> Iterator[Row]:
-    """Speed and agreement against Sionna's blocks, and memory."""
-    work = workload(meter)
-    reference = SionnaChain(waveform.PassbandModulator(), waveform.Clipper(2))
-    yield from meter.speeds("passband / Sionna's blocks", work, reference, 3)
-    difference = float(nmse(reference(*work.inputs), work.function(*work.inputs)))
-    yield agreement_row("passband - Sionna's blocks", difference)
-    count, mode = meter.size(10**6, tiny=100), meter.modes[meter.quick_mode]
-    yield from meter.memory("CCDF, 1e6 packets", mode, 2, _distribution, count, meter.quick_mode)
+    yield from meter.speeds(
+        "passband / Sionna's blocks", (chain, reference), [x], len(x), "packets"
+    )
+    yield agreement_row("passband - Sionna's blocks", float(nmse(reference(x), chain(x))))
+    yield from meter.memory("PAPR of 1e5 packets", _distribution, meter.size(10**5, tiny=100))

@@ -18,7 +18,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from sionna_diffusion.benchmarks._timing import Meter, Row
+from sionna_diffusion.benchmarks._timing import Meter, Row, value_row
 from sionna_diffusion.readers import read_channels, read_iq
 
 _BINARY_SAMPLES, _TEXT_SAMPLES = 1_000_000, 20_000
@@ -113,10 +113,6 @@ def _megabytes(work: Callable[[], Any]) -> float:
         tracemalloc.stop()
 
 
-def _row(name: str, result: float, target: str) -> Row:
-    return {"benchmark": name, "mode": "NumPy", "result": result, "target": target}
-
-
 def _scaling(meter: Meter, name: str, read: Callable[[Path], int] = _read) -> dict[str, float]:
     """The time and the memory for ten times the samples, over those for the smaller file."""
     with tempfile.TemporaryDirectory() as folder:
@@ -136,7 +132,9 @@ def _part_of_a_gibibyte(meter: Meter) -> Row:
             for _ in range(meter.size(2**30, tiny=2**26) // len(block)):
                 file.write(block)
         used = _megabytes(lambda: read_iq(path, start=meter.size(10**8, tiny=10**6), count=10**6))
-    return _row("memory for a million samples of 1 GiB", used, "MB, of which 16 are the result")
+    return value_row(
+        "memory for a million samples of 1 GiB", used, "MB, of which 16 are the result"
+    )
 
 
 def _attempt(path: Path) -> None:
@@ -163,19 +161,19 @@ def _damaged(num_files: int) -> Iterator[Row]:
                 slowest = max(slowest, time.perf_counter() - start)
                 largest = max(largest, _megabytes(functools.partial(_attempt, path)))
     count = num_files * len(_FORMATS)
-    yield _row(f"slowest of {count} damaged files", slowest, "under 2 s")
-    yield _row(f"most memory for one of {count} damaged files", largest, "under 500 MB")
+    yield value_row(f"slowest of {count} damaged files", slowest, "s")
+    yield value_row(f"most memory for one of {count} damaged files", largest, "MB")
 
 
 def rows(meter: Meter) -> Iterator[Row]:
     """Each format at two sizes, from files that the system has cached."""
     for name in _FORMATS:
         for kind, ratio in _scaling(meter, name).items():
-            yield _row(f"{kind} for ten times {name}", ratio, "at most 12 times")
+            yield value_row(f"{kind} for ten times {name}", ratio, "times as much")
     # The system's price for fresh memory can itself rise with the size.
     bare = _scaling(
         meter, "raw.cfile", lambda path: np.fromfile(path, np.complex64).astype(complex).size
     )
-    yield _row("time for ten times raw.cfile, by NumPy alone", bare["time"], "for comparison")
+    yield value_row("time for ten times raw.cfile, by NumPy alone", bare["time"], "times as much")
     yield _part_of_a_gibibyte(meter)
-    yield from _damaged(meter.size(100, tiny=4))
+    yield from _damaged(meter.size(25, tiny=4))

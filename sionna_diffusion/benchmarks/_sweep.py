@@ -1,4 +1,4 @@
-"""Benchmarks of `sweep`: its cost, its scaling over workers, and its memory."""
+"""Benchmarks of `sweep`: its cost, and its scaling over workers."""
 
 import functools
 import importlib.util
@@ -12,7 +12,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.utils import ebnodb2no, sim_ber
 
-from sionna_diffusion.benchmarks._timing import Meter, Row, speed_row
+from sionna_diffusion.benchmarks._timing import Meter, Row, speed_row, value_row
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.evaluation import sweep
@@ -51,17 +51,18 @@ def _cost(meter: Meter) -> Row:
         return sim_ber(link, snrs, _BATCH_SIZE, count, early_stop=False, verbose=False)
 
     ours, reference = meter.seconds([lambda: _stored_sweep(lambda: link, count), bare], warm_up=1)
-    row = {"benchmark": "time of sweep / sim_ber", "mode": meter.modes[meter.quick_mode]}
-    return row | {"result": ours / reference, "target": "at most 1.1 times"}
+    return value_row(
+        "sweep / sim_ber", ours / reference, "times as long", meter.modes[meter.quick_mode]
+    )
 
 
 def _batches_per_second(meter: Meter) -> np.ndarray:
     """Of two workers and of one. A long sweep less a short one leaves the start-up out."""
     run = functools.partial(_stored_sweep, _link, graph_mode=meter.quick_mode)
     with connected(2, None, threads=1) as two, connected(1, None, threads=1) as one:
-        calls = [functools.partial(run, n, scheduler=c) for c in (two, one) for n in (8, 88)]
+        calls = [functools.partial(run, n, scheduler=c) for c in (two, one) for n in (2, 22)]
         short, long = meter.seconds(calls, rounds=3, warm_up=1).reshape(2, 2).T
-    return 80 * len(_EBNO_DB) / (long - short)
+    return 20 * len(_EBNO_DB) / (long - short)
 
 
 def rows(meter: Meter) -> Iterator[Row]:
@@ -70,7 +71,4 @@ def rows(meter: Meter) -> Iterator[Row]:
     mode = meter.modes[meter.quick_mode]
     if importlib.util.find_spec("distributed") and not meter.tiny:
         rates = _batches_per_second(meter)
-        yield speed_row("two one-core workers / one", mode, rates, "batches", 1.7)
-    run = functools.partial(_stored_sweep, _link, graph_mode=meter.quick_mode)
-    for count in (1,) if meter.tiny else (10, 100):
-        yield from meter.memory(f"sweep of {4 * count} batches", mode, None, run, count)
+        yield speed_row("two one-core workers / one", mode, rates, "batches")

@@ -10,16 +10,16 @@ from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.nr import PUSCHReceiver
 
-from sionna_diffusion.benchmarks._timing import Meter, Row, speed_row
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.benchmarks._timing import Meter, Row, value_row
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.hardware import RappAmplifier
 from sionna_diffusion.nr import JointReceiver, LayeredDecoder
-from sionna_diffusion.ofdm import PUSCHLink
+from sionna_diffusion.ofdm import DiffusionDetector, PUSCHLink
 
 #: The message's and the codeword's length, and the Eb/N0 at which Sionna loses a tenth or so.
 _CODES = {"base graph 1": (8000, 16000, 1.15), "base graph 2": (3000, 9000, 0.65)}
 _NARROW, _WORKING_DB = 12, 9.7
+_ONCE = {"rounds": 1, "warm_up": 1}
 
 
 def decoder_rows(meter: Meter) -> Iterator[Row]:
@@ -27,66 +27,41 @@ def decoder_rows(meter: Meter) -> Iterator[Row]:
     count = meter.size(48, tiny=2)
     for name, (k, n, ebno_db) in _CODES.items():
         encoder, bits = LDPC5GEncoder(k, n), config.np_rng.integers(2, size=(count, k))
-        signs, snr = (
-            2 * to_numpy(encoder(to_tensor("bits", bits, "single"))) - 1,
-            k / n * 10 ** (ebno_db / 10),
+        signs = 2 * to_numpy(encoder(to_tensor("bits", bits, "single"))) - 1
+        snr = k / n * 10 ** (ebno_db / 10)
+        llrs = config.np_rng.normal(4 * snr * signs, math.sqrt(8 * snr))
+        inputs, both = (
+            [to_tensor("llrs", llrs, "single")],
+            (LayeredDecoder(encoder), LDPC5GDecoder(encoder)),
         )
-        llrs = to_tensor(
-            "llrs", config.np_rng.normal(4 * snr * signs, math.sqrt(8 * snr)), "single"
-        )
-        decoders = LayeredDecoder(encoder), LDPC5GDecoder(encoder)
-        for graph_mode, mode in meter.modes.items():
-            calls = [_Kept(backend.compile_function(d, graph_mode), llrs) for d in decoders]
-            rates = count * k / meter.seconds(calls, rounds=1, warm_up=1)
-            yield speed_row(f"LDPC decoder, {name}", mode, rates, "bits", 3 if graph_mode else 10)
-            lost = [np.any(to_numpy(call.output) != bits, 1).sum() for call in calls]
-            row = {"benchmark": f"blocks lost of {count}, {name}", "mode": mode, "result": lost[0]}
-            yield row | {"target": f"at most Sionna's {lost[1]}"}
+        yield from meter.speeds(f"LDPC decoder, {name}", both, inputs, count * k, "bits", **_ONCE)
+        for owner, decoder in zip(("ours", "Sionna's"), both, strict=True):
+            lost = np.any(to_numpy(decoder(*inputs)) != bits, 1).sum()
+            yield value_row(f"lost by {owner}, {name}", lost, f"of {count} blocks")
 
 
 def receiver_rows(meter: Meter) -> Iterator[Row]:
-    """Time beside Sionna's default receiver, its growth with the bandwidth, and memory."""
+    """Speed beside Sionna's default receiver, the time's growth with the bandwidth, and memory."""
     count, wide = meter.size(64, tiny=1), meter.size(273, tiny=_NARROW)
     link = PUSCHLink(RappAmplifier(3.0))
-    receivers = JointReceiver(link.transmitter), PUSCHReceiver(link.transmitter)
-    slots = {"at BLER 0.1": _WORKING_DB, "on slots that never decode": _WORKING_DB - 1}
-    inputs = [link.send(count, snr_db)[1:] for snr_db in slots.values()]
-    for graph_mode, mode in meter.modes.items():
-        ours, sionnas = (backend.compile_function(receiver, graph_mode) for receiver in receivers)
-        # Sionna's receiver takes as long for any slot.
-        calls = [
-            *(functools.partial(ours, *x) for x in inputs),
-            functools.partial(sionnas, *inputs[0]),
-        ]
-        *times, reference = meter.seconds(calls, rounds=1, warm_up=1)
-        for name, seconds in zip(slots, times, strict=True):
-            row = {"benchmark": f"JointReceiver / Sionna's, {name}", "mode": mode, "unit": "slots"}
-            row |= {"result": seconds / reference, "target": "share of the time"}
-            yield row | {"per_s": count / seconds, "reference_per_s": count / reference}
-    yield growth_row(meter, "JointReceiver", _reception, wide)
+    joint, sionnas = JointReceiver(link.transmitter), PUSCHReceiver(link.transmitter)
+    detector = DiffusionDetector(link.resource_grid, link.stream_management, "qam", 6)
+    for name, ours, snr_db in (
+        ("JointReceiver / Sionna's, at BLER 0.1", joint, _WORKING_DB),
+        ("JointReceiver / Sionna's, never decoding", joint, _WORKING_DB - 1),
+        ("receiver with DiffusionDetector / Sionna's", link.receiver(detector), _WORKING_DB + 0.6),
+    ):
+        inputs = link.send(count, snr_db)[1:]
+        yield from meter.speeds(name, (ours, sionnas), inputs, count, "slots", **_ONCE)
+
+    # Equal numbers of symbols in both calls, so that the cost of a call itself cancels.
+    sizes = (wide, 2), (_NARROW, round(2 * wide / _NARROW))
+    times = meter.seconds([_reception(*size) for size in sizes], 3, 1)
+    times /= [blocks * slots * math.log(12 * blocks) for blocks, slots in sizes]
+    name = f"JointReceiver, {wide} / {_NARROW} blocks, over n log n"
+    yield value_row(name, times[0] / times[1], "times as long")
     name = f"JointReceiver, {count // 4 + 1} slots of {wide} blocks"
-    yield from meter.memory(name, "eager", 4, _receive, wide, count // 4 + 1)
-
-
-def growth_row(meter: Meter, name: str, prepare: Any, wide: int) -> Row:
-    """Equal numbers of symbols in both calls, so that the cost of a call itself cancels."""
-    num_wide = 2
-    num_narrow = round(num_wide * wide / _NARROW)
-    times = meter.seconds([prepare(wide, num_wide), prepare(_NARROW, num_narrow)], 3, 1)
-    work = [count * n * math.log(12 * n) for count, n in ((num_wide, wide), (num_narrow, _NARROW))]
-    row = {"benchmark": f"{name}, {wide} / {_NARROW} blocks, over n log n", "mode": "eager"}
-    return row | {"result": times[0] / times[1] * work[1] / work[0], "target": "at most 1"}
-
-
-class _Kept:
-    """A call that keeps its last output."""
-
-    def __init__(self, function: Any, *inputs: Any) -> None:
-        self._call, self.output = functools.partial(function, *inputs), None
-
-    def __call__(self) -> Any:
-        self.output = self._call()
-        return self.output
+    yield from meter.memory(name, _receive, wide, count // 4 + 1)
 
 
 def _reception(num_blocks: int, num_slots: int) -> Any:

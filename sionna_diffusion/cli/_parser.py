@@ -90,5 +90,6 @@ def make_parser() -> argparse.ArgumentParser:
     command.add_output_flag(sub)
     groups = f"what to measure: any of {', '.join(GROUPS)} (default: all)"
     sub.add_argument("groups", nargs="*", metavar="GROUP", help=groups)
+    sub.add_argument("--compiled", action="store_true", help="also time the compiled modes")
     sub.set_defaults(command=bench)
     return parser

@@ -79,8 +79,12 @@ def isolated_training(function: Function, is_method: bool = False) -> Function:
         subject = args[0] if args else kwargs.get("layer")
         variables = subject.variables if isinstance(subject, keras.Layer) else []
         device = device_among([subject, *(variable.value for variable in variables)])
-        with building(device), settings.training([] if is_method else variables):
-            return function(*args, **kwargs)
+
+        def train() -> Any:
+            with building(device), settings.training([] if is_method else variables):
+                return function(*args, **kwargs)
+
+        return settings.outside_strategy(train)
 
     return cast(Function, run)
 

@@ -1,6 +1,7 @@
 """The backend seam on TensorFlow. ``_torch`` has the same names."""
 
 import contextlib
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -27,6 +28,7 @@ MODES = {None: "eager", "graph": "graph", "xla": "XLA"}
 QUICK_MODE: str | None = "xla"
 #: A GPU takes this many of a CPU's chunks as one: it needs long kernels, not a warm cache.
 ACCELERATOR_CHUNKS = 32
+_IS_OWN_GRAPH = contextvars.ContextVar("is_own_graph", default=False)
 
 make_complex = tf.complex
 real = tf.math.real
@@ -129,9 +131,9 @@ def is_eager() -> bool:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor. XLA's own takes forty times as long as a graph's, so it gets halves."""
+    """The lower factor. XLA's is forty times slower, so a graph that it may get has halves."""
     size = matrix.shape[-1]
-    if size <= 16 or not tf.__internal__.get_enclosing_xla_context():
+    if size <= 16 or _IS_OWN_GRAPH.get() or tf.executing_eagerly():
         return tf.linalg.cholesky(matrix)
     half = size // 2
     first = cholesky(matrix[..., :half, :half])
@@ -327,7 +329,11 @@ def as_graph(function: Callable[..., Any], num_batched: int = 1) -> Callable[...
         specs += [_spec(None, x) for x in leaves(inputs[num_batched:])]
         key = *specs, *(x is None for x in inputs)
         if key not in graphs:
-            graphs[key] = _traced(function, inputs, specs)
+            token = _IS_OWN_GRAPH.set(True)
+            try:
+                graphs[key] = _traced(function, inputs, specs)
+            finally:
+                _IS_OWN_GRAPH.reset(token)
         graph, outputs = graphs[key]
         return filled(outputs, graph(*leaves(inputs)))
 

@@ -4,13 +4,12 @@ import contextlib
 import contextvars
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import keras
 import tensorflow as tf
 from sionna.phy import config
-from tensorflow.python.distribute import distribute_lib
-from tensorflow.python.eager import context
 
 from sionna_diffusion.core._types import Tensor
 
@@ -38,7 +37,9 @@ def device_of(value: Any) -> str | None:
 
 def chosen_device() -> str | None:
     """The device that the user chose for Sionna's blocks, or None if it is the default."""
-    return context.context().device_name or None
+    chosen = tf.zeros(()).device
+    with tf.device(None):
+        return None if chosen == tf.zeros(()).device else chosen.rpartition("/")[2]
 
 
 def worker_environment() -> dict[str, str]:
@@ -111,44 +112,35 @@ def unrounded(
     return product(a_high, b_high) + (product(a_high, b_low) + product(a_low, b))
 
 
-@contextlib.contextmanager
-def _outside_strategy() -> Iterator[None]:
+def outside_strategy(function: Callable[[], Any]) -> Any:
+    """Calls it. A strategy's scope cannot be left for a while, but holds only in its own thread."""
     if not tf.distribute.has_strategy():
-        yield
-        return
-    # TensorFlow has no public way to leave a strategy's scope for a while.
-    graph = tf.compat.v1.get_default_graph()
-    creators, graph._variable_creator_stack = graph._variable_creator_stack, []
-    distribute_lib._push_per_thread_mode(distribute_lib._get_default_replica_mode())
-    try:
-        yield
-    finally:
-        distribute_lib._pop_per_thread_mode()
-        graph._variable_creator_stack = creators
+        return function()
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
 
 
 @contextlib.contextmanager
 def training(variables: list[keras.Variable]) -> Iterator[None]:
-    """A scope with gradients and without a distribution strategy, even for ``variables``."""
+    """A scope with gradients, in which no strategy distributes these ``variables``."""
     spread = [(v, v._value) for v in variables if hasattr(v._value, "distribute_strategy")]
-    with _outside_strategy():
+    for variable, copies in spread:
+        variable._value = tf.Variable(copies.numpy(), trainable=variable.trainable)
+    token = _HAS_STAND_INS.set(bool(spread) or _HAS_STAND_INS.get())
+    try:
+        yield
+    finally:
+        _HAS_STAND_INS.reset(token)
         for variable, copies in spread:
-            variable._value = tf.Variable(copies.numpy(), trainable=variable.trainable)
-        token = _HAS_STAND_INS.set(bool(spread) or _HAS_STAND_INS.get())
-        try:
-            yield
-        finally:
-            _HAS_STAND_INS.reset(token)
-            for variable, copies in spread:
-                copies.assign(variable._value)
-                variable._value = copies
+            copies.assign(variable._value)
+            variable._value = copies
 
 
 def sionnas_generator() -> Any:
     """Sionna creates its generator on first use, which a compiled function may not do."""
     if config._tf_rng is None:
-        with tf.init_scope(), _outside_strategy():
-            return config.tf_rng
+        with tf.init_scope():
+            return outside_strategy(lambda: config.tf_rng)
     return config.tf_rng
 
 

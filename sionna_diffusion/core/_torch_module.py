@@ -107,10 +107,9 @@ def _move_parameters(layer: Any, device: torch.device) -> None:
         if parameter.device != device:
             moved, gradient = parameter.detach().to(device), parameter.grad
             parameter.grad = None
-            is_plain = type(moved) is torch.Tensor and type(parameter) is torch.nn.Parameter
-            if is_plain and torch._has_compatible_shallow_copy_type(parameter, moved):
+            try:
                 parameter.data = moved
-            else:
+            except RuntimeError:  # The two devices hold tensors of different kinds.
                 moved = torch.nn.Parameter(moved, parameter.requires_grad)
                 torch.utils.swap_tensors(parameter, moved)
             parameter.grad = None if gradient is None else gradient.to(device)

@@ -1,13 +1,12 @@
 """Devices and global settings on PyTorch. ``_tensorflow_settings`` documents the names."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
 import torch
-from keras.src.backend.common import global_state
-from keras.src.backend.torch.ops import core as keras_core
 from sionna.phy import config
 
 from sionna_diffusion.core._types import Tensor
@@ -15,11 +14,21 @@ from sionna_diffusion.core._types import Tensor
 _MATMULS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
 #: Of the 23 bits of a float32's mantissa.
 _DROPPED_BITS = {"tf32": 13, "bf16": 16}
+#: Says whether the enclosing ``keras.device`` is one of ours.
+_SCOPE = threading.local()
+
+
+def _keras_device() -> str:
+    return str(keras.ops.empty((), "float32").device)
+
+
+_KERAS_DEFAULT = _keras_device()
 
 
 def _scoped_device() -> str | None:
     """The device of the enclosing ``keras.device``, for which Keras has no public name."""
-    return getattr(global_state.GLOBAL_STATE_TRACKER, "torch_device", None)
+    device = _keras_device()
+    return device if device != _KERAS_DEFAULT or getattr(_SCOPE, "is_ours", False) else None
 
 
 def _name(device: Any) -> str:
@@ -87,24 +96,28 @@ def _rounds(kind: str) -> bool:
 def has_own_settings(device: str | None) -> bool:
     device = _target(device)
     kind = device.partition(":")[0]
-    return keras_core.get_device() == device and not _autocasts(kind) and not _rounds(kind)
+    return _keras_device() == device and not _autocasts(kind) and not _rounds(kind)
 
 
 @contextlib.contextmanager
 def own_settings(device: str | None) -> Iterator[None]:
     device = _target(device)
     kind = device.partition(":")[0]
-    with (
-        keras.device(device),
-        torch.autocast(kind, enabled=False) if _autocasts(kind) else contextlib.nullcontext(),
-        _full_precision(kind) if _rounds(kind) else contextlib.nullcontext(),
-    ):
-        yield
+    was_ours, _SCOPE.is_ours = getattr(_SCOPE, "is_ours", False), True
+    try:
+        with (
+            keras.device(device),
+            torch.autocast(kind, enabled=False) if _autocasts(kind) else contextlib.nullcontext(),
+            _full_precision(kind) if _rounds(kind) else contextlib.nullcontext(),
+        ):
+            yield
+    finally:
+        _SCOPE.is_ours = was_ours
 
 
 def under_present_settings(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """``function``, for a later call on the present device, as from a backward pass."""
-    device = str(keras_core.get_device())
+    device = _keras_device()
 
     def call(*args: Any) -> Tensor:
         with own_settings(device):
@@ -159,6 +172,10 @@ def unrounded(
         return product(a, b)
     (a_high, a_low), (b_high, b_low) = _halves(a, num_bits), _halves(b, num_bits)
     return product(a_high, b_high) + (product(a_high, b_low) + product(a_low, b))
+
+
+def outside_strategy(function: Callable[[], Any]) -> Any:
+    return function()
 
 
 @contextlib.contextmanager

@@ -4,21 +4,7 @@ import numpy as np
 import pytest
 
 from sionna_diffusion.benchmarks._groups import GROUPS, as_text, measure
-from sionna_diffusion.benchmarks._threads import WORKLOADS
 from sionna_diffusion.benchmarks._timing import Meter, speed_row
-from sionna_diffusion.evaluation import count_multiplications
-from tests.helpers import ON_TORCH
-
-COUNTED = [name for name in WORKLOADS if name != "detector"]
-
-
-@pytest.mark.skipif(not ON_TORCH, reason="TensorFlow cannot count within loops.")
-@pytest.mark.parametrize("name", COUNTED)
-def test_a_workload_has_the_operations_that_it_states(name):
-    work = WORKLOADS[name](Meter())
-    assert 2 * count_multiplications(work.function, *work.inputs) == pytest.approx(
-        work.num_units * work.flops, rel=0.01
-    )
 
 
 def test_a_ratio_is_that_of_the_times_that_the_calls_take(monkeypatch):
@@ -30,7 +16,7 @@ def test_a_ratio_is_that_of_the_times_that_the_calls_take(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     seconds = Meter().seconds([taking(2.0), taking(7.0)])
     np.testing.assert_allclose(seconds, [2, 7])
-    assert speed_row("ours", "eager", 14 / seconds, "bits", 2)["result"] == pytest.approx(3.5)
+    assert speed_row("ours", "eager", 14 / seconds, "bits")["result"] == pytest.approx(3.5)
 
 
 #: The rows whose results do not depend on the clock, with their bounds.
@@ -39,7 +25,7 @@ BOUNDS = {
     "near-field": ("PolarSOMP - textbook", -np.inf, -80),
     "passband": ("passband - Sionna's blocks", -np.inf, -80),
     "cddm": ("CDDM's MSE - published sampler's", -3, 0),
-    "decoder": ("blocks lost of 2, base graph 1", 0, 0),
+    "decoder": ("lost by ours, base graph 1", 0, 0),
     "readers": ("memory for a million samples of 1 GiB", 16, 60),
 }
 
@@ -55,8 +41,7 @@ def test_a_tiny_run_gives_a_sound_table(group):
     if "per_s" in table:
         rows = table.dropna(subset="per_s")
         ratios = rows["per_s"] / rows["reference_per_s"]
-        expected = ratios.where(rows["target"].str.startswith("at least"), 1 / ratios)
-        np.testing.assert_allclose(rows["result"], expected)
+        np.testing.assert_allclose(rows["result"], ratios)
     if group in BOUNDS:
         name, low, high = BOUNDS[group]
         assert table["result"].loc[[name]].between(low, high).all()
