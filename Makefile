@@ -16,7 +16,7 @@ export DRJIT_LIBLLVM_PATH ?= $(firstword $(wildcard /usr/lib/*/libLLVM-19.so))
 NOTEBOOKS := $(filter-out $(if $(DRJIT_LIBLLVM_PATH),,%/traced_scene.ipynb),$(wildcard notebooks/*.ipynb))
 export TF_CPP_MIN_LOG_LEVEL ?= 2
 
-.PHONY: demo test test-slow lowest lint docs notebooks
+.PHONY: demo test test-slow test-gpu lowest lint docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/sionna-diffusion demo
@@ -26,6 +26,9 @@ test: $(VENV)/.installed
 
 test-slow: $(VENV)/.installed
 	$(BIN)/python -m pytest --quiet --numprocesses 2 -m "$(SLOW)"
+
+test-gpu: $(VENV)/.installed
+	$(BIN)/python .ci/gpu.py
 
 lowest:
 	$(PYTHON) -m venv .venv-lowest

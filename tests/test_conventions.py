@@ -8,7 +8,7 @@ import pytest
 from sionna.phy.mapping import Demapper
 
 import sionna_diffusion as sd
-from sionna_diffusion.receivers._point_demapper import PointDemapper
+from sionna_diffusion.receivers._demapping._point_demapper import PointDemapper
 from tests.helpers import as_array, as_tensor, complex_normal, labels, qam_points
 from tests.layer_cases import CASES, TINY_CODER
 from tests.ofdm.links import SmallLink

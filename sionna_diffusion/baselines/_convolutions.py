@@ -3,8 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._parts import Conv, Weights
 from sionna_diffusion.core._types import Tensor
 

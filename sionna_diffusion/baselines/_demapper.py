@@ -4,17 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
-from sionna_diffusion.receivers._linear_equalizer import LinearEqualizer
-from sionna_diffusion.receivers._linear_fit import fit_equalizer
-from sionna_diffusion.receivers._link_data import Link, LinkData
-from sionna_diffusion.receivers._point_demapper import PointDemapper
+from sionna_diffusion.receivers._demapping._gaussian_fit import fit_gaussians
+from sionna_diffusion.receivers._demapping._linear_equalizer import LinearEqualizer
+from sionna_diffusion.receivers._demapping._linear_fit import fit_equalizer
+from sionna_diffusion.receivers._demapping._link_data import LinkData, LinkSampler
+from sionna_diffusion.receivers._demapping._point_demapper import PointDemapper
 
 
 @register
@@ -84,7 +83,7 @@ class FittedDemapper(PointDemapper):
         num_symbols: int = 2**21,
     ) -> None:
         """Fits to a link from scratch. The arguments are those of `DiffusionDemapper.fit_link`."""
-        self._fit(*self._sample(Link(link, shape, self.precision), snr_db, num_symbols))
+        self._fit(*self._sample(LinkSampler(link, shape, self.precision), snr_db, num_symbols))
 
     def fit_measurements(
         self, x: Tensor, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-from keras import ops
 
 from sionna_diffusion.baselines._convolutions import Convolutions
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_integer, check_integers
 from sionna_diffusion.core._fading import error_feature, zero_forced
 from sionna_diffusion.core._isolation import isolated_class
@@ -18,7 +18,7 @@ from sionna_diffusion.core._types import History, Tensor
 from sionna_diffusion.diffusion import linear_schedule
 from sionna_diffusion.diffusion._training import train
 from sionna_diffusion.jscc._despreading import DenoisedChannel
-from sionna_diffusion.receivers._block_data import BlockData, block_objective
+from sionna_diffusion.receivers._cddm._block_data import BlockData, block_objective
 
 
 @isolated_class

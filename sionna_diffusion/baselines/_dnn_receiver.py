@@ -2,8 +2,8 @@
 
 import keras
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_data
 from sionna_diffusion.core._fading import zero_forced
 from sionna_diffusion.core._isolation import isolated_class

@@ -4,9 +4,9 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
 from sionna_diffusion.baselines._dnn_receiver import perceptron
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_integer, check_number, check_snr_range
 from sionna_diffusion.core._constellation import standard_points
 from sionna_diffusion.core._fading import SNR_LIMIT

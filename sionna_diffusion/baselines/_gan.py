@@ -1,15 +1,14 @@
 """The CDDM paper's second baseline denoiser, which is trained against a discriminator."""
 
-from keras import ops
-
 from sionna_diffusion.baselines._convolutions import Convolutions
 from sionna_diffusion.baselines._dncnn import DnCNN
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_number
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._planes import to_planes
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._block_data import BlockData
+from sionna_diffusion.receivers._cddm._block_data import BlockData
 
 
 @isolated_class

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from keras import ops
 from scipy.linalg import block_diag
 from sionna.phy import config
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import MMSEPICDetector
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_number
 from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._isolation import isolated_class

@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import keras
 import numpy as np
-from keras import ops
 from scipy import fft
 
 from sionna_diffusion.baselines._convolutions import Convolutions
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer, check_snr_range
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._parts import Weights

@@ -7,6 +7,7 @@ import numpy as np
 from sionna.phy import config
 
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_variance
+from sionna_diffusion.core._matrices import eigen
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._channels import link_batches
@@ -73,7 +74,7 @@ class KroneckerLMMSE:
         self.cov_mat_freq = _check_covariance("cov_mat_freq", cov_mat_freq, len(pilots.used))
         self.cov_mat_space = _check_covariance("cov_mat_space", cov_mat_space, None)
         self._power = float(np.diag(self.cov_mat_space).real.mean())
-        self._space = _eigen(self.cov_mat_space)
+        self._space = eigen(self.cov_mat_space)
         self._spectra = functools.cache(self._joint_spectrum)
         self._filters = functools.lru_cache(4 * len(pilots.streams))(self._sequential_filters)
 
@@ -130,7 +131,7 @@ class KroneckerLMMSE:
         symbols, columns, variances = self._places(stream)
         cross = self.cov_mat_time[:, None, symbols] * self.cov_mat_freq[:, columns] / self._power**2
         cross = cross / np.sqrt(variances)
-        values, vectors = _eigen(cross[symbols, columns] / np.sqrt(variances)[:, None])
+        values, vectors = eigen(cross[symbols, columns] / np.sqrt(variances)[:, None])
         cross = cross.reshape(-1, len(symbols)) @ vectors
         return values, vectors.conj() / np.sqrt(variances)[:, None], cross.T
 
@@ -181,11 +182,6 @@ def _line(
     # Scaled to be unbiased, so that the next axis can take its error for noise.
     scale = power / np.maximum(known, _MIN_NOISE * power.max())
     return scale[:, None] * matrix, np.maximum(scale - 1, _MIN_NOISE) * power
-
-
-def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(matrix)
-    return np.maximum(values, 0), vectors
 
 
 def _check_covariance(name: str, value: Any, size: int | None) -> np.ndarray:

@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from keras import ops
 from sionna.phy.mapping import QAMSource
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 from sionna.phy.signal import Downsampling, RootRaisedCosineFilter, Upsampling
 
 from sionna_diffusion import waveform
 from sionna_diffusion.benchmarks._timing import Meter, Row, agreement_row
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._tensors import as_complex, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.evaluation import nmse

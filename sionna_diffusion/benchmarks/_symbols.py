@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy import config
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import BinarySource, Demapper, SymbolDemapper, SymbolLogits2LLRs
 
 from sionna_diffusion.benchmarks._timing import Meter, Row, value_row
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._constellation import standard_points
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor

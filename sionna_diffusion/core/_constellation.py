@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 from scipy.spatial import KDTree
 from sionna.phy.mapping import Constellation, pam, qam
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer
 from sionna_diffusion.core._tensors import (
     REAL_DTYPES,

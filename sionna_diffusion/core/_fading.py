@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_variance
 from sionna_diffusion.core._tensors import abs2, align, as_complex, parts, to_tensor
 from sionna_diffusion.core._types import Tensor

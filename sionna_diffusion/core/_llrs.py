@@ -5,9 +5,8 @@ Points lie along the *first* axis, so that every reduction runs over contiguous 
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._constellation import bit_labels
 from sionna_diffusion.core._types import Tensor
 
@@ -27,7 +26,7 @@ def chunk_size(num_points: int) -> int:
 def logsumexp(x: Tensor, axis: int) -> Tensor:
     """``log(sum(exp(x)))`` without denormal terms, which slow a CPU many times over."""
     peak = backend.peak(x, axis)
-    total = ops.sum(ops.exp(ops.maximum(x - peak, -60.0)), axis=axis)
+    total = ops.sum(ops.exp(backend.clip(x - peak, -60.0)), axis=axis)
     return ops.log(total) + ops.squeeze(peak, axis)
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._layer import Block
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._parts import Dense, Weights

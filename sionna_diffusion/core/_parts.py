@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._types import Tensor
 

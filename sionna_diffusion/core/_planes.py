@@ -1,7 +1,6 @@
 """A block of symbols as a picture, which it fills one plane of positions after the other."""
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._types import Tensor
 
 

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._tensors import parts, to_numpy
 from sionna_diffusion.core._types import Tensor
 

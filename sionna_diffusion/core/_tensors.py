@@ -5,9 +5,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 
 REAL_DTYPES = {"single": "float32", "double": "float64"}

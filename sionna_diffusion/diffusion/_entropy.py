@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_data, check_integers, check_positive
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._tensors import to_numpy, to_tensor

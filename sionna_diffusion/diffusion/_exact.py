@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_data, check_probabilities
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._tensors import log_probabilities

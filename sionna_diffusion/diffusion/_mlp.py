@@ -5,9 +5,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_data, check_integer
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._learned import LearnedBlock

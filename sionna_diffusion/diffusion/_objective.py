@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_number, check_positive
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.diffusion._schedules import check_schedule

@@ -7,9 +7,7 @@ Communication Systems", whose ``x_t`` is ``x / sqrt(1 + sigma^2)`` here.
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._tensors import safe_sqrt

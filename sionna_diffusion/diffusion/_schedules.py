@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 from scipy.special import expit
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_data, check_integer, check_number, check_positive
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._types import Tensor

@@ -5,9 +5,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer, check_integers, check_number
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._parts import Conv, Dense, Normalization, Weights, attend

@@ -22,7 +22,7 @@ from sionna_diffusion.core._constellation import Alphabet, bit_labels
 from sionna_diffusion.evaluation._output_grid import OutputGrid
 
 
-class _Source:
+class _Signalling:
     """A constellation with its probabilities, sent at any SNR."""
 
     def __init__(self, constellation: Any, probabilities: Any) -> None:
@@ -75,7 +75,7 @@ def exact_mutual_information(
     >>> round(float(sd.evaluation.exact_mutual_information(Constellation("qam", 6), 10.0)), 3)
     3.269
     """
-    source = _Source(constellation, probabilities)
+    source = _Signalling(constellation, probabilities)
 
     def measure(grid: OutputGrid) -> float:
         return max(source.prior @ grid.divergences(source.prior), 0) / math.log(2)
@@ -91,7 +91,7 @@ def exact_bit_metric_rate(
     It is ``H(X) - sum of H(bit | Y)``, or 0 if that is negative. The arguments are those of
     `exact_mutual_information`.
     """
-    source = _Source(constellation, probabilities)
+    source = _Signalling(constellation, probabilities)
     labels = bit_labels(source.alphabet.num_bits_per_symbol).T
     subsets = [source.prior * (bits == value) for bits in labels for value in (0, 1)]
 
@@ -132,7 +132,7 @@ def mmse(
     >>> round(float(10 * np.log10(sd.evaluation.mmse(Constellation("qam", 6), 0.0))), 2)
     -3.13
     """
-    source = _Source(constellation, probabilities)
+    source = _Signalling(constellation, probabilities)
     values = source.points if targets is None else check_data("targets", targets).astype(complex)
     if values.shape != source.points.shape:
         raise ValueError(f"targets has shape {values.shape}; use {source.points.shape}.")

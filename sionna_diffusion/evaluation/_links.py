@@ -68,7 +68,7 @@ def noting(where: Point) -> Iterator[None]:
         raise
 
 
-class Link:
+class BuiltLink:
     """The compiled link of one curve, built from a random stream of its own."""
 
     def __init__(self, make_link: Callable[..., Any], point: Point, settings: Settings) -> None:

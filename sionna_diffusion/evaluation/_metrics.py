@@ -6,9 +6,7 @@ Each averages over ``axis``, by default over everything.
 import math
 from typing import Any, TypeAlias
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer, check_number, check_probabilities
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._tensors import (

@@ -8,7 +8,7 @@ import numpy as np
 from sionna_diffusion.core._checks import check_data
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.evaluation._points import Settings
-from sionna_diffusion.evaluation._tallies import Row, Tally
+from sionna_diffusion.evaluation._tallies import Tally, Totals
 
 #: A fingerprint has one value for each of so many groups of examples.
 _NUM_GROUPS = 32
@@ -48,7 +48,7 @@ def tally_of(result: Any, settings: Settings, batch: int) -> Tally:
             }
             moments = {k: [len(x), x.mean(), len(x) * x.var()] for k, x in values.items()}
             counts = _counts(wrong[method][users], errors, method) if wrong else {}
-            tally.rows.append(Row(label, counts, moments))
+            tally.rows.append(Totals(label, counts, moments))
             for name, x in (values | errors.get(method, {})).items():
                 groups = np.bincount(np.arange(len(x)) % _NUM_GROUPS, x)
                 tally.fingerprint[tally.rows[-1].name_of(name)] = groups.tolist()

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_number, check_positive
 from sionna_diffusion.core._tensors import to_numpy
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sionna_diffusion.evaluation._points import Point, Settings, curve_key, snr_of
-from sionna_diffusion.evaluation._tallies import COUNTS, RATES, Row, Tally
+from sionna_diffusion.evaluation._tallies import COUNTS, RATES, Tally, Totals
 
 #: Fewer examples tell too little of their spread to stop on an interval.
 _MIN_EXAMPLES = 30
@@ -84,7 +84,7 @@ def _check_names(batch: Tally, point: Point) -> None:
             raise ValueError(f"{twice[0]!r} names two of the table's columns; rename one.")
 
 
-def _share_counted(row: Row, settings: Settings) -> float:
+def _share_counted(row: Totals, settings: Settings) -> float:
     targets = {
         "block_errors": settings.target_block_errors,
         "bit_errors": settings.target_bit_errors,
@@ -101,7 +101,7 @@ def _meets_target(tally: Tally | None, settings: Settings) -> bool:
             "The link returns only metrics, so it has no errors to go by; use target_width."
         )
 
-    def is_met(row: Row) -> bool:
+    def is_met(row: Totals) -> bool:
         count = min(
             [row.counts.get("num_examples", math.inf), *(m[0] for m in row.moments.values())]
         )

@@ -13,7 +13,7 @@ import numpy as np
 from sionna_diffusion.evaluation._points import SNR_NAMES, Settings, snr_of
 from sionna_diffusion.evaluation._progress import Curve, Progress
 from sionna_diffusion.evaluation._tables import crossing
-from sionna_diffusion.evaluation._tallies import Row
+from sionna_diffusion.evaluation._tallies import Totals
 
 #: In dB: the points lie no further apart in all, and no closer to each other.
 _MAX_SPAN, _LEAST_GAP = 60.0, 0.02
@@ -40,7 +40,7 @@ class Search(Curve):
             self._is_done = not any(map(self._step, curves))
         return (progress for progress in self.points if not progress.is_finished)
 
-    def _step(self, rows: list[Row]) -> bool:
+    def _step(self, rows: list[Totals]) -> bool:
         """Takes the next step for one method and user, if it needs one and can take it."""
         snrs, settings = np.array([snr_of(p.point) for p in self.points], float), self._settings
         counts = np.array([progress.num_batches for progress in self.points])
@@ -66,7 +66,7 @@ def _next_count(count: int) -> int:
 
 
 def _next_snr(
-    snrs: np.ndarray, counts: np.ndarray, rows: list[Row], settings: Settings
+    snrs: np.ndarray, counts: np.ndarray, rows: list[Totals], settings: Settings
 ) -> float | None:
     """Where more batches help most, or None if the interval is narrow enough."""
     name, target = settings.searched

@@ -16,7 +16,7 @@ from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.evaluation._cluster import connected
 from sionna_diffusion.evaluation._dispatcher import Dispatcher
 from sionna_diffusion.evaluation._fingerprint import NUDGE_DB, Replay, replays
-from sionna_diffusion.evaluation._links import Link, as_factory
+from sionna_diffusion.evaluation._links import BuiltLink, as_factory
 from sionna_diffusion.evaluation._points import (
     FIXED,
     SNR_NAMES,
@@ -197,7 +197,7 @@ def _run(
         Dispatcher(client, factory, curves, settings).run(record)
         return
     for curve in filter(Curve.next_point, curves):
-        link = Link(factory, curve.points[0].point, settings)
+        link = BuiltLink(factory, curve.points[0].point, settings)
         while progress := curve.next_point():
             batches = link.batches(progress.point, progress.num_batches)
             while not progress.is_finished:

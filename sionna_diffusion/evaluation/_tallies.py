@@ -48,7 +48,7 @@ def _metric_interval(name: str, count: int, mean: float, deviations: float) -> t
 
 
 @dataclasses.dataclass
-class Row:
+class Totals:
     """The totals of one method and user, which ``label`` names if the link has several."""
 
     label: dict[str, Any]
@@ -61,7 +61,7 @@ class Row:
         """With the method and the user."""
         return ", ".join([result, *(f"{key} {value}" for key, value in self.label.items())])
 
-    def merged(self, other: "Row") -> "Row":
+    def merged(self, other: "Totals") -> "Totals":
         """The totals of both."""
         moments = {}
         for name, (count, mean, deviations) in self.moments.items():
@@ -69,7 +69,7 @@ class Row:
             step, share = other_mean - mean, added / (count + added)
             deviations += other_deviations + step**2 * count * share
             moments[name] = [count + added, mean + step * share, deviations]
-        return Row(self.label, {k: n + other.counts[k] for k, n in self.counts.items()}, moments)
+        return Totals(self.label, {k: n + other.counts[k] for k, n in self.counts.items()}, moments)
 
     def results(self) -> dict[str, tuple[float, float, float]]:
         """Each rate and metric, with its lower and upper bound."""
@@ -88,7 +88,7 @@ class Row:
             for name, (value, low, high) in self.results().items()
         )
 
-    def correlation(self, other: "Row", unit: str) -> float:
+    def correlation(self, other: "Totals", unit: str) -> float:
         """Between the errors that two methods make in the same example."""
         count, errors = self.counts["num_examples"], f"{unit}_errors"
         product = self.counts[f"{errors} times {other.label['method']}"]
@@ -103,7 +103,7 @@ class Row:
 class Tally:
     """All rows of a point, and the batch by which its link can be told from another."""
 
-    rows: list[Row]
+    rows: list[Totals]
     #: Of the link's outputs. This and the fingerprint are empty if format version 1 stored them.
     shapes: dict[str, Any] = dataclasses.field(default_factory=dict)
     #: The errors and metrics of groups of examples in the batch of that number.
@@ -154,7 +154,7 @@ def restored_tally(totals: dict[str, Any]) -> Tally:
     if "rows" not in totals:  # Format version 1 had either counts or moments.
         moments = totals.pop("moments", {})
         totals = {"rows": [{"label": {}, "counts": totals, "moments": moments}]}
-    tally = Tally([Row(**row) for row in totals.pop("rows")], **totals)
+    tally = Tally([Totals(**row) for row in totals.pop("rows")], **totals)
     if not tally.rows or not all(map(_is_possible, tally.rows)):
         raise ValueError("its totals are impossible")
     tally.table()  # Fails on a missing product.
@@ -162,7 +162,7 @@ def restored_tally(totals: dict[str, Any]) -> Tally:
     return tally
 
 
-def _is_possible(row: Row) -> bool:
+def _is_possible(row: Totals) -> bool:
     if any(count < 1 or deviations < 0 for count, _, deviations in row.moments.values()):
         return False
     if not (counts := row.counts):

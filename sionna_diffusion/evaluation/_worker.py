@@ -11,7 +11,7 @@ from sionna.phy import config
 
 from sionna_diffusion.core._backend import settings as framework
 from sionna_diffusion.core._random import preserved_generators
-from sionna_diffusion.evaluation._links import Link
+from sionna_diffusion.evaluation._links import BuiltLink
 from sionna_diffusion.evaluation._points import Point, Settings
 from sionna_diffusion.evaluation._tallies import Tally
 
@@ -19,7 +19,7 @@ from sionna_diffusion.evaluation._tallies import Tally
 TASK_SECONDS = 1.0
 
 # The links by sweep and curve. Sionna's generators are global, hence the lock.
-_LINKS: dict[tuple[str, int], Link] = {}
+_LINKS: dict[tuple[str, int], BuiltLink] = {}
 _ENDED: set[str] = set()
 _LOCK = threading.Lock()
 
@@ -50,7 +50,7 @@ def simulate(
             with framework.sionna_on(job.device):
                 if (job.token, curve) not in _LINKS:
                     make_link = pickle.loads(job.make_link)
-                    _LINKS[job.token, curve] = Link(make_link, point, job.settings)
+                    _LINKS[job.token, curve] = BuiltLink(make_link, point, job.settings)
                 source = _LINKS[job.token, curve].batches(point, batches.start)
                 for _ in batches:
                     start = time.perf_counter()

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from keras import ops
 from sionna.phy import config
 from sionna.phy.nr import PUSCHConfig
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import from_rows, to_tensor

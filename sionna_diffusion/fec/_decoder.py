@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-from keras import ops
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import as_rows, from_rows, pad_last, to_indices, to_numpy

@@ -7,9 +7,8 @@ The batch is the last axis, so that a cyclic shift moves whole rows of memory.
 from typing import Any, NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._loops import dropping_done, until_done
 from sionna_diffusion.core._tensors import REAL_DTYPES, to_indices, to_tensor
 from sionna_diffusion.core._types import Tensor

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from keras import ops
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.nr.utils import calculate_tb_size
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._nested import map_leaves
 from sionna_diffusion.core._tensors import pad_last, to_indices, to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor

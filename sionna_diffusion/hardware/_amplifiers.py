@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_number
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import abs2, rotate, scale

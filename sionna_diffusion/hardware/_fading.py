@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import keras
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_number
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import align, as_complex, from_pairs, to_pairs

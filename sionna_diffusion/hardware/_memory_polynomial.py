@@ -5,10 +5,9 @@ import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from keras import ops
 
 from sionna_diffusion.core._alignment import describe_lag
-from sionna_diffusion.core._backend import settings
+from sionna_diffusion.core._backend import ops, settings
 from sionna_diffusion.core._checks import check_data, check_integer, check_number, check_positive
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import abs2, from_pairs, safe_sqrt, to_pairs

@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_number
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import align, from_pairs, mean_power, safe_sqrt, to_pairs

@@ -3,9 +3,8 @@
 from typing import Any
 
 import keras
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_positive
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import count_below, mean_power, nonzero, parts

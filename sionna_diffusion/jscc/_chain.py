@@ -7,9 +7,8 @@ from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._fading import check_gains, named_outputs, zero_force
 from sionna_diffusion.core._layer import own_classes

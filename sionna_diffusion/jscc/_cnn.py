@@ -1,7 +1,6 @@
 """The residual CNN, which is the same at both ends of the link."""
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._parts import Conv, Dense, Weights, attend
 from sionna_diffusion.core._types import Tensor
 

@@ -7,9 +7,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_integers, check_number
 from sionna_diffusion.core._fading import error_feature, zero_force
 from sionna_diffusion.core._layer import Block, register

@@ -4,8 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._fading import named_outputs, zero_forced
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import scale

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integers, check_number
 from sionna_diffusion.core._networks import restored_on_failure
 from sionna_diffusion.core._tensors import from_pairs, to_numpy, to_pairs
@@ -19,7 +18,7 @@ from sionna_diffusion.jscc._adaptive._end import MOSAIC
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._codec import ImageEncoder
 from sionna_diffusion.jscc._crops import Crops
-from sionna_diffusion.jscc._objective import Objective
+from sionna_diffusion.jscc._objective import ImageObjective
 from sionna_diffusion.jscc._stages import run_stages
 from sionna_diffusion.receivers import CDDMEqualizer
 from sionna_diffusion.waveform import PassbandChannel, papr_loss
@@ -55,7 +54,9 @@ def _packets(pairs: Tensor, images: Tensor) -> Tensor:
     return from_pairs(ops.reshape(pairs, (ops.shape(images)[0], -1, *pairs.shape[1:])))
 
 
-def _fit_classes(link: ImageChain, objective: Objective, num_steps: int, verbose: bool) -> None:
+def _fit_classes(
+    link: ImageChain, objective: ImageObjective, num_steps: int, verbose: bool
+) -> None:
     """On no more tiles than the networks will see. A resumed run finds the same classes."""
     count = min(num_steps * objective.batch_size, _MAX_TILES_FOR_CLASSES)
     images = objective.draw_images(np.random.default_rng(0), count).reshape(-1, *MOSAIC, 3)
@@ -70,7 +71,7 @@ def _received(link: ImageChain, x: Tensor, no: Tensor) -> dict[str, Tensor]:
 
 def fit_ends(
     link: ImageChain,
-    objective: Objective,
+    objective: ImageObjective,
     num_steps: int,
     learning_rate: float,
     train_encoder: bool,
@@ -118,7 +119,7 @@ def fit_ends(
     return history
 
 
-def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -> History:
+def _fit_own_equalizer(link: ImageChain, objective: ImageObjective, **options: Any) -> History:
     """Trains a user's equalizer to restore the symbols that went through the link's channel."""
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
@@ -134,7 +135,7 @@ def _fit_own_equalizer(link: ImageChain, objective: Objective, **options: Any) -
 
 def fit_in_stages(
     link: ImageChain,
-    objective: Objective,
+    objective: ImageObjective,
     num_steps: Sequence[int],
     learning_rate: float,
     checkpoint: PathLike | None,

@@ -40,7 +40,7 @@ _SAMPLES = {
 }
 
 
-class _Source(NamedTuple):
+class _ImageFile(NamedTuple):
     """A picture file, or the set of images called ``name`` in a file."""
 
     split: str | None
@@ -85,7 +85,7 @@ def _cifar(name: str, content: bytes) -> np.ndarray:
     return _as_rgb(records[:, 1:])
 
 
-def _sources(path: Path, skipped: list[str]) -> Iterator[_Source]:
+def _sources(path: Path, skipped: list[str]) -> Iterator[_ImageFile]:
     """Everything that holds images. What may hold some and is not read is added to ``skipped``."""
     if not path.exists():
         raise ValueError(f"{path} does not exist; give a picture, a data set or a folder of them.")
@@ -102,11 +102,11 @@ def _sources(path: Path, skipped: list[str]) -> Iterator[_Source]:
         elif suffix == ".npz":
             yield from _npz_sources(file, parts, is_folder, skipped)
         elif _CIFAR_NAME.fullmatch(file.name) or (suffix == ".bin" and not is_folder):
-            yield _Source(split_of(*parts), file, file.name, _cifar_pixels(file.stat().st_size))
+            yield _ImageFile(split_of(*parts), file, file.name, _cifar_pixels(file.stat().st_size))
         elif suffix in (".gz", ".tgz", ".tar") and not is_folder:
             yield from _tar_sources(file)
         elif is_picture(file) or not is_folder:
-            yield _Source(split_of(*parts[:-1]), file)
+            yield _ImageFile(split_of(*parts[:-1]), file)
         elif not _NO_PICTURE.fullmatch(file.name):
             skipped.append(f"{shown} ({HEIC_ADVICE})" if is_heic(file) else shown)
 
@@ -117,7 +117,7 @@ def _cifar_pixels(num_bytes: int) -> int:
 
 def _npz_sources(
     file: Path, parts: tuple[str, ...], is_folder: bool, skipped: list[str]
-) -> Iterator[_Source]:
+) -> Iterator[_ImageFile]:
     arrays = npz_arrays(file)
     names = [key for name in _NPZ_NAMES for key in arrays if key.lower() == name]
     if not names and not is_folder:
@@ -132,10 +132,10 @@ def _npz_sources(
         shape = arrays[name].shape
         has_colour = 3 in (*shape[-1:], *shape[1:2] * (len(shape) == 4)) or len(shape) == 2
         split = _NPZ_NAMES.get(name.lower()) or split_of(*parts)
-        yield _Source(split, file, name, arrays[name].size // (3 if has_colour else 1))
+        yield _ImageFile(split, file, name, arrays[name].size // (3 if has_colour else 1))
 
 
-def _tar_sources(file: Path) -> list[_Source]:
+def _tar_sources(file: Path) -> list[_ImageFile]:
     sources, num_bytes = [], 0
     with naming(file), tarfile.open(file) as archive:
         for member in archive:
@@ -144,7 +144,7 @@ def _tar_sources(file: Path) -> list[_Source]:
             _check_total(num_bytes // 3)
             if member.isfile() and _CIFAR_NAME.fullmatch(Path(member.name).name):
                 pixels = _cifar_pixels(member.size)
-                sources.append(_Source(split_of(member.name), file, member.name, pixels))
+                sources.append(_ImageFile(split_of(member.name), file, member.name, pixels))
         if not sources:
             raise ValueError("of archives, only CIFAR-10's is read; unpack it, and give the folder")
     return sorted(sources, key=lambda source: source.name or "")

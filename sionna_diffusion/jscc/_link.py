@@ -10,7 +10,7 @@ from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._fitting import fit_ends, fit_in_stages
-from sionna_diffusion.jscc._objective import Objective
+from sionna_diffusion.jscc._objective import ImageObjective
 from sionna_diffusion.jscc._refinement import refine
 from sionna_diffusion.receivers import CDDMEqualizer
 
@@ -141,7 +141,7 @@ class ImageLink(ImageChain):
             As for `DiffusionReceiver.fit_source`. The history is returned as there. The optimizer
             is Muon, and ``batch_size`` counts tiles.
         """
-        objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
+        objective = ImageObjective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         options |= {"papr_weight": papr_weight, "mixed_precision": mixed_precision}
         return fit_ends(self, objective, num_steps, learning_rate, train_encoder, **options)
 
@@ -172,5 +172,5 @@ class ImageLink(ImageChain):
         else is as for `fit_images`. An equalizer of your own is trained to minimise the symbols'
         squared error behind the link's channel.
         """
-        objective = Objective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
+        objective = ImageObjective(images, self.encoder, snr_db, typical_snr_db, loss, batch_size)
         return fit_in_stages(self, objective, num_steps, learning_rate, checkpoint, **options)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_number, check_snr_range
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._end import MOSAIC
@@ -24,7 +24,7 @@ _LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 _TYPICAL_SHARE = 0.75
 
 
-class Objective:
+class ImageObjective:
     """Batches of tiles with their noise variances, and the distortion."""
 
     def __init__(

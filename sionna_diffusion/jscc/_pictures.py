@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._tensors import flatten_batch, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.core._warnings import warn

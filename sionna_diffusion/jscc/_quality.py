@@ -4,9 +4,8 @@ import functools
 import math
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import settings
+from sionna_diffusion.core._backend import ops, settings
 from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._tensors import flatten_batch, from_rows, precision_of

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import flatten_batch, from_rows, nonzero, per_example

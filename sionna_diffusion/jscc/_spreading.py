@@ -5,8 +5,8 @@ A deep fade or a clipped peak becomes a little noise everywhere, which a digit s
 """
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._parts import Dense, Normalization, Weights, attend
 from sionna_diffusion.core._types import Tensor
@@ -77,7 +77,7 @@ class WindowAttention:
         return self._mixer(_rolled(x, self._side - self._shift) if self._shift else x)
 
 
-class _Block:
+class _SwinBlock:
     def __init__(self, weights: Weights, channels: int, side: int, window: int, shift: int) -> None:
         self._norms = Normalization(weights, channels), Normalization(weights, channels)
         self._attention = WindowAttention(weights, channels, side, window, shift)
@@ -91,14 +91,14 @@ class _Block:
 
 def _stages(
     weights: Weights, tile_size: int, channels: Sequence[int], num_blocks: Sequence[int]
-) -> list[list[_Block]]:
+) -> list[list[_SwinBlock]]:
     """The blocks of each stage, from the finest. Every second one has shifted windows."""
     stages = []
     for level, (width, count) in enumerate(zip(channels, num_blocks, strict=True), 1):
         side = tile_size >> level
         window = math.gcd(side, 4 if tile_size <= 32 else 8)
         shifts = [window // 2 * (index % 2) * (window < side) for index in range(count)]
-        stages.append([_Block(weights, width, side, window, shift) for shift in shifts])
+        stages.append([_SwinBlock(weights, width, side, window, shift) for shift in shifts])
     return stages
 
 

@@ -12,6 +12,7 @@ from scipy import optimize
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_variance
 from sionna_diffusion.core._isolation import isolated
+from sionna_diffusion.core._matrices import eigen
 from sionna_diffusion.core._tensors import aligned_shape, to_numpy
 from sionna_diffusion.nearfield._channel_data import as_channels
 from sionna_diffusion.nearfield._combiner import HybridCombiner, check_combiner, check_rows
@@ -175,12 +176,12 @@ class SampleLMMSE:
             check_integer("The number of channels", len(data), 1, _MAX_FULL_SAMPLES)
             self._samples = data.reshape(len(data), -1)
             self._sensed = (sensing.astype(data.dtype) @ data).reshape(len(data), -1)
-            self._values, self._vectors = _eigen(self._sensed.conj() @ self._sensed.T)
+            self._values, self._vectors = eigen(self._sensed.conj() @ self._sensed.T)
             return
         spatial = sum((h @ h.conj().T).astype(complex) for h in data) / len(data)
         spectral: Any = sum((h.conj().T @ h).astype(complex) for h in data)
-        values, self._vectors = _eigen(sensing @ spatial @ sensing.conj().T)
-        shares, self._spectra = _eigen(spectral / (np.trace(spectral).real or 1.0))
+        values, self._vectors = eigen(sensing @ spatial @ sensing.conj().T)
+        shares, self._spectra = eigen(spectral / (np.trace(spectral).real or 1.0))
         self._values, self._shares = np.outer(values, shares), shares
         self._synthesis = spatial @ sensing.conj().T @ self._vectors
 
@@ -202,8 +203,3 @@ class SampleLMMSE:
         weights = modes / (self._values + len(self._values) * no + floor) @ self._vectors.T
         estimate = weights.astype(np.complex64) @ self._samples * self._scale
         return estimate.reshape(*y.shape[:-2], -1, y.shape[-1])
-
-
-def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(matrix.astype(complex))
-    return np.maximum(values, 0), vectors

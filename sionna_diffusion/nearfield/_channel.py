@@ -3,11 +3,10 @@
 import math
 from typing import NamedTuple
 
-from keras import ops
 from scipy.constants import speed_of_light
 from sionna.phy.channel import ChannelModel
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_number
 from sionna_diffusion.core._isolation import isolated, isolated_class
 from sionna_diffusion.core._split import Split

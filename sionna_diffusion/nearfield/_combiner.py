@@ -5,10 +5,9 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 from scipy.linalg import block_diag
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_data, check_integer
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._random import draw_seed

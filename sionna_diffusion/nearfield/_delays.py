@@ -2,8 +2,7 @@
 
 import math
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.nearfield._pursuit import Pursuit
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
 

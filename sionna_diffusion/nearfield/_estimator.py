@@ -3,8 +3,8 @@
 import math
 
 import keras
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._layer import Block
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import flatten_batch, from_rows, nonzero, per_example

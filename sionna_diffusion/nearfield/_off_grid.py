@@ -4,10 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer, check_integers, check_positive
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._split import Split

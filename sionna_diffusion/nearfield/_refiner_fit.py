@@ -6,8 +6,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._types import History, Tensor
 from sionna_diffusion.diffusion import Objective, linear_schedule, train, uniform_steps
 from sionna_diffusion.nearfield._denoiser import Conditioning

@@ -8,9 +8,8 @@ One network gives those weights and variances in every round.
 from collections.abc import Callable
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.nearfield._denoiser import Conditioning
 from sionna_diffusion.nearfield._solve import Angles, Evidence, count_angles, solve

@@ -9,9 +9,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
+from sionna_diffusion.core._matrices import embedded
 from sionna_diffusion.core._types import Tensor
 
 _NUM_ITERATIONS = 6
@@ -31,10 +31,8 @@ def _dft(num_ant: int) -> np.ndarray:
     return np.exp(-2j * np.pi * turns) / np.sqrt(size)
 
 
-def _embedded(matrix: np.ndarray) -> Tensor:
-    """A complex matrix as one that acts on interleaved real and imaginary parts."""
-    real = np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
-    return ops.convert_to_tensor(real.astype(np.float32))
+def _as_real(matrix: np.ndarray) -> Tensor:
+    return ops.convert_to_tensor(embedded(matrix).astype(np.float32))
 
 
 def _apply(matrix: Tensor, x: Tensor) -> Tensor:
@@ -48,12 +46,12 @@ class Angles:
     def __init__(self, num_ant: int) -> None:
         real, further = np.split(_dft(num_ant), [num_ant], 1)
         self.share = num_ant / len(real)
-        self._real, self._further = _embedded(real), _embedded(further)
+        self._real, self._further = _as_real(real), _as_real(further)
 
     def gram(self, sensing: np.ndarray) -> Tensor:
         """What measuring with ``sensing`` and projecting back does to cells, at unit mean gain."""
         sensed = sensing @ _dft(sensing.shape[1])[:, : sensing.shape[1]].conj().T
-        return _embedded(sensed.conj().T @ sensed * (sensing.shape[1] / np.vdot(sensing, sensing)))
+        return _as_real(sensed.conj().T @ sensed * (sensing.shape[1] / np.vdot(sensing, sensing)))
 
     def from_antennas(self, pairs: Tensor) -> Tensor:
         """Cells from ``[batch, num_ant, delays, 2]``."""

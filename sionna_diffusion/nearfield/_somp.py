@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._split import Split

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 from scipy.linalg import block_diag
 from sionna.phy.ofdm import OFDMDemodulator
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import (

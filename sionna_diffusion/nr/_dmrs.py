@@ -1,9 +1,8 @@
 """The pilots of every slot of a frame, among which a call picks."""
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_indices
 from sionna_diffusion.core._types import Tensor

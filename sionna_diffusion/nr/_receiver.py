@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-from keras import ops
 from scipy.linalg import block_diag
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._layer import Block, register

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import keras
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._split import Split

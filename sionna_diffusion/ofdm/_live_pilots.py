@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import REAL_DTYPES, to_indices, to_numpy, to_tensor
 from sionna_diffusion.ofdm._grid import pilot_grid, snapshot, used_subcarriers

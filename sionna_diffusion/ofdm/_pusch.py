@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from keras import ops
 from sionna.phy import config, nr
 from sionna.phy.channel import ApplyOFDMChannel, GenerateOFDMChannel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import CDL, AntennaArray, UMi
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LinearDetector, ResourceGridMapper
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_number
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import to_tensor

@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_data, check_snr_range
 from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._fading import in_rows, per_symbol, zero_force

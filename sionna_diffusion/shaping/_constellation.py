@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy.mapping import Constellation
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_probabilities
 from sionna_diffusion.core._constellation import Alphabet, bit_labels
 from sionna_diffusion.core._layer import Source, register

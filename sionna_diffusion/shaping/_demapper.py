@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._constellation import Alphabet, bit_labels
 from sionna_diffusion.core._fading import in_rows, per_symbol, zero_force
@@ -17,8 +15,8 @@ from sionna_diffusion.core._llrs import (
 )
 from sionna_diffusion.core._tensors import abs2, log_probabilities, parts
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._bit_prior import prior_logits, prior_rows
-from sionna_diffusion.receivers._sionna_inputs import line_up, takes_prior_third
+from sionna_diffusion.receivers._demapping._bit_prior import prior_logits, prior_rows
+from sionna_diffusion.receivers._demapping._sionna_inputs import line_up, takes_prior_third
 
 
 @register

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_number
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.fec._decoder import LayeredDecoder

@@ -4,9 +4,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._constellation import Alphabet, bit_labels
 from sionna_diffusion.core._layer import Block, register

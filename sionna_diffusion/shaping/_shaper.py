@@ -14,8 +14,8 @@ from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.hardware import AdditiveNoise
 from sionna_diffusion.receivers import DiffusionDemapper, DiffusionReceiver
-from sionna_diffusion.receivers._link_data import Link
-from sionna_diffusion.receivers._probe import Probe
+from sionna_diffusion.receivers._demapping._link_data import LinkSampler
+from sionna_diffusion.receivers._demapping._probe import Probe
 from sionna_diffusion.shaping._ascent import Rate, ascend, best_over_scales, tilt
 from sionna_diffusion.shaping._factorization import num_sign_bits
 
@@ -82,7 +82,7 @@ class DiffusionShaper:
                 f"demapper has memory={demapper.memory}, and the search takes each symbol alone. "
                 "Fit a demapper with memory=0 to the link, behind an equalizer if it has echoes."
             )
-        self._link = None if link is None else Link(link, shape, demapper.precision)
+        self._link = None if link is None else LinkSampler(link, shape, demapper.precision)
         points = demapper._alphabet.to_numpy()[0]
         self._points = points / np.sqrt(np.mean(np.abs(points) ** 2))
         most = _MAX_LIKELIHOODS // len(points)

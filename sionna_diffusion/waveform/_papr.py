@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from keras import ops
 from scipy import optimize, stats
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_data, check_integer, check_number, check_positive
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._progress import progress_bar

@@ -5,10 +5,9 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 from sionna.phy.signal import RootRaisedCosineFilter
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import (
     check_choice,
     check_integer,

@@ -4,9 +4,9 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._split import Split

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor

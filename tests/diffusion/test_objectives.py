@@ -11,7 +11,7 @@ from scipy.special import digamma
 import sionna_diffusion as sd
 from sionna_diffusion.diffusion import Objective, fit_denoiser, log_uniform_levels, uniform_steps
 from sionna_diffusion.nearfield._refiner_fit import DEFAULT_OBJECTIVE
-from sionna_diffusion.receivers._block_data import block_objective
+from sionna_diffusion.receivers._cddm._block_data import block_objective
 from tests.helpers import as_array, complex_normal, qam_points
 
 STEPS = np.array([0.3, 0.7, 2.0])

@@ -280,11 +280,6 @@ def check_cddm_ratios(cddm_ratios, cddm_one_snr):
     assert 10 < cddm_ratios["psnr_db"].max() < cddm_one_snr["psnr_db"].min() < 40
 
 
-def check_architectures(architectures):
-    assert architectures["psnr_db"].between(3, 20).all()  # They have hardly trained.
-    assert architectures["weights"].is_unique
-
-
 def marks_of(name):
     """Each folder's first experiment is checked on both Sionnas."""
     first = next(

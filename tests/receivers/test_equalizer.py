@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sionna_diffusion as sd
-from sionna_diffusion.receivers._block_data import BlockData, block_objective
-from sionna_diffusion.receivers._gaussian_prior import GaussianPrior
+from sionna_diffusion.receivers._cddm._block_data import BlockData, block_objective
+from sionna_diffusion.receivers._cddm._gaussian_prior import GaussianPrior
 from tests.helpers import Compiled, as_array, as_tensor, complex_normal, decibels
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is untrained")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import sionna_diffusion as sd
-from sionna_diffusion.receivers._windows import Examples, to_windows
+from sionna_diffusion.receivers._demapping._windows import Examples, to_windows
 from tests.helpers import as_array, as_tensor, complex_normal
 from tests.receivers.test_demapper import random_symbols, rate
 

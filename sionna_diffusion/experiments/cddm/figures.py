@@ -1,4 +1,4 @@
-"""Gains and quality on each channel, the published system's settings, and learning curves."""
+"""Gains and quality on each channel, and the published system's settings."""
 
 from collections.abc import Mapping
 
@@ -97,13 +97,3 @@ def settings(tables: Mapping[str, pd.DataFrame], title: str) -> Figure:
     axes[1].set_xlabel("Cap on the steps")
     figure.suptitle(title)
     return figure
-
-
-def learning(curves: pd.DataFrame, table: pd.DataFrame) -> Figure:
-    """The PSNR against the time of training."""
-    figure, axes = panels(1, 2, sharex=True)
-    views = {"Training tiles": curves, "Test tiles, at the end": table}
-    for ax, (title, view) in zip(axes[0], views.items(), strict=True):
-        plot_curves(view, "psnr_db", "curve", x="seconds", ax=ax)
-        ax.set(title=title, xlabel="Training time (s)", ylabel="Mean PSNR (dB)")
-    return with_legend(figure, "Bandwidth ratio 1/8, Rayleigh fading, 10 dB")

@@ -1,4 +1,4 @@
-"""How well each receiver recovers the symbols of an image link, and how fast a network learns."""
+"""How well each receiver recovers the symbols of an image link."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -10,10 +10,9 @@ import pandas as pd
 import sionna_diffusion as sd
 from sionna_diffusion.evaluation import count_multiplications, mse, sweep
 from sionna_diffusion.experiments import common
-from sionna_diffusion.experiments.common import Size, StepLog, Tensor, as_tensor, images
-from sionna_diffusion.experiments.common.images import Images
+from sionna_diffusion.experiments.common import Tensor, as_tensor
 
-from .methods import NETWORKS, Stages
+from .methods import Stages
 from .system import make_channel
 
 BASELINE = "MMSE equalizer (on AWGN, y)"
@@ -77,32 +76,3 @@ def operations(ratios: Sequence[float], with_swin: bool) -> pd.DataFrame:
                 counts["swin_gmacs"] = count_multiplications(swin, picture, 0.1)
         rows.append({"ratio": ratio} | {name: n / 1e9 for name, n in counts.items()})
     return pd.DataFrame(rows)
-
-
-def timed_training(
-    name: str, training: Images, tiles: Images, size: Size
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Trains one of `NETWORKS` for a set time: its quality on ``tiles``, and its learning curve."""
-    # A quick run times eager steps, since compiling twice would take most of its time.
-    seconds, trial_steps = size.pick(tiny=(0, 2), quick=(25, 4), full=(120, 1000))
-    batch_size = 2 if size is Size.TINY else 16
-
-    def train(num_steps: int, limit: int) -> tuple[sd.ImageLink, StepLog]:
-        link, clock = (
-            sd.ImageLink(1 / 8, sd.RayleighFading(), spread=False, **NETWORKS[name]),
-            StepLog(limit),
-        )
-        link.fit_images(training, 10, num_steps=num_steps, batch_size=batch_size, callbacks=[clock])
-        return link, clock
-
-    num_steps = max(round(seconds / train(trial_steps, 6)[1].step_seconds), 2)
-    link, clock = train(num_steps, num_steps)
-    facts = {"weights": link.count_params(), "steps": num_steps}
-    table = images.quality_table({name: link}, tiles, 10)
-    table = table.assign(**facts, seconds=num_steps * clock.step_seconds)
-    curve = clock.curve()
-    learned = {
-        "seconds": clock.step_seconds * curve["step"],
-        "psnr_db": -10 / np.log(10) * curve["loss"],
-    }
-    return table, pd.DataFrame(learned).assign(curve=name)

@@ -17,12 +17,6 @@ INFORMED, PUBLISHED = "JSCC, same training and gains", "CDDM, as published"
 LINEAR = "Full-covariance LMMSE"
 THUMBNAILS = {OURS: "cifar10-cddm", INFORMED: "cifar10-informed", ALONE: "cifar10-fading"}
 PHOTOS = {OURS: "photo-cddm", ALONE: "photo-fading"}
-#: Options of `ImageLink`.
-NETWORKS: dict[str, dict[str, Any]] = {
-    "CNN": {},
-    "Swin, narrow": {"architecture": "swin", "num_channels": (32, 64), "num_blocks": (2, 2)},
-    "Swin, the paper's": sd.jscc.swin_configuration("cifar10"),
-}
 _LARGE_UNET = {"num_channels": 128, "multipliers": (1, 2, 4), "num_blocks": 2, "num_groups": 32}
 
 

@@ -252,19 +252,6 @@ def ratios(size: Size, data: Path | None = None, paper_size: bool = False) -> Re
     return Report("\n".join(summary), {"cddm_ratios": by_ratio, "cddm_one_snr": by_snr}, drawn)
 
 
-def architectures(size: Size, data: Path | None = None) -> Report:
-    """The CNN and the Swin Transformer as image links, at equal training time (--data)."""
-    training, test = images.training_and_test_images(data)
-    tiles = images.spread_out(images.tiles_of(test), size.pick(tiny=2, quick=50, full=500))
-    names = list(methods.NETWORKS)[: size.pick(tiny=2, quick=2, full=None)]
-    results = [measures.timed_training(name, training, tiles, size) for name in names]
-    table, curves = (pd.concat(parts, ignore_index=True) for parts in zip(*results, strict=True))
-    summary = as_text(table[["curve", "weights", "steps", "seconds", "psnr_db", "ms_ssim"]])
-    summary += "\nSo short a training does not rank the networks when fully trained."
-    drawn = {"architectures": figures.learning(curves, table)}
-    return Report(summary, {"architectures": table}, drawn)
-
-
 EXPERIMENTS = {
     "cddm": cddm,
     "cddm-photos": photos,
@@ -272,5 +259,4 @@ EXPERIMENTS = {
     "cddm-settings": settings,
     "cddm-denoisers": denoisers,
     "cddm-ratios": ratios,
-    "architectures": architectures,
 }

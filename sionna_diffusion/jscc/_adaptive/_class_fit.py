@@ -1,10 +1,9 @@
 """Learns the classes from pictures, by Lloyd's algorithm on what a tile costs to send."""
 
 import numpy as np
-from keras import ops
 from scipy.sparse import csr_array
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._tensors import flatten_batch, to_numpy
 from sionna_diffusion.jscc._adaptive._classes import NUM_CLASSES, scale_of

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS, RULE, level_of
 from sionna_diffusion.jscc._adaptive._transform import (

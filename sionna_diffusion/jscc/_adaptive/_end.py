@@ -8,15 +8,15 @@ import math
 from collections.abc import Sequence
 
 import keras
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._classes import Choice, Classes
 from sionna_diffusion.jscc._adaptive._header import Header, header_length
-from sionna_diffusion.jscc._adaptive._slots import Slots, SlotValues, assign_slots
+from sionna_diffusion.jscc._adaptive._slots import SlotValues, SymbolSlots, assign_slots
 from sionna_diffusion.jscc._adaptive._transform import NUM_MEANS, Transform
 from sionna_diffusion.jscc._spreading import Spreading
 
@@ -72,7 +72,7 @@ class End:
 
     def _layout(
         self, table: Tensor, choice: Choice, grid: tuple[int, int]
-    ) -> tuple[Slots, Tensor, Tensor]:
+    ) -> tuple[SymbolSlots, Tensor, Tensor]:
         """The slots; and on each piece's grid of tiles, the levels of the means and the classes."""
         of_means, classes = self.classes.levels_of_means(choice, grid), choice.classes
         count = self._slots_per_tile(classes.shape[1])

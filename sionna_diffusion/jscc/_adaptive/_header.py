@@ -8,9 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._classes import CLASS_BITS, MEAN_BITS, Choice

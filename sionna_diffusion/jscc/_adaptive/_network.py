@@ -4,8 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from keras import ops
-
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._parts import Dense, Weights
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._transform import TILE

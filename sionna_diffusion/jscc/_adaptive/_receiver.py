@@ -4,9 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._fading import error_feature
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
@@ -19,7 +17,7 @@ from sionna_diffusion.jscc._adaptive._end import FLOOR, End, for_pieces
 from sionna_diffusion.jscc._adaptive._header import Reading, header_length
 from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS
 from sionna_diffusion.jscc._adaptive._network import PictureNetwork
-from sionna_diffusion.jscc._adaptive._slots import Slots
+from sionna_diffusion.jscc._adaptive._slots import SymbolSlots
 from sionna_diffusion.jscc._adaptive._transform import (
     NUM_COEFFICIENTS,
     NUM_MEANS,
@@ -109,7 +107,7 @@ class Receiver(End):
         return ops.take(shares, levels) * self._transform.analyse(correction)
 
     def _estimate(
-        self, arrived: _Arrival, reading: Reading, slots: Slots, use_gains: bool
+        self, arrived: _Arrival, reading: Reading, slots: SymbolSlots, use_gains: bool
     ) -> tuple[Tensor, Tensor]:
         """Each slot's share of its coefficient, and the noise of a real value."""
         packets, error, frame, variance = arrived
@@ -150,7 +148,7 @@ class Receiver(End):
         return header[:, : header_length(num_tiles)], values
 
 
-def _trust(reading: Reading, slots: Slots) -> Tensor:
+def _trust(reading: Reading, slots: SymbolSlots) -> Tensor:
     """The probability that each slot holds what the header says."""
     so_far = reading.confidence_so_far
     so_far = ops.concatenate([ops.ones_like(so_far[:, :1]), so_far], 1)

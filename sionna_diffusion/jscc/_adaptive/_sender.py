@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._tensors import flatten_batch
 from sionna_diffusion.core._types import Tensor

@@ -8,9 +8,8 @@ can spoil only its own tile and such leftovers, which matter least.
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS, RULE
 from sionna_diffusion.jscc._adaptive._transform import NUM_COEFFICIENTS, NUM_MEANS
@@ -18,7 +17,7 @@ from sionna_diffusion.jscc._adaptive._transform import NUM_COEFFICIENTS, NUM_MEA
 _NUM_ROLES = 2 * NUM_LEVELS
 
 
-class Slots(NamedTuple):
+class SymbolSlots(NamedTuple):
     """Each field is ``[batch, tiles * slots_per_tile]``."""
 
     #: The index of its coefficient among all of the picture.
@@ -47,7 +46,7 @@ def _streams(levels: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
 
 def assign_slots(
     of_means: Tensor, table: Tensor, classes: Tensor, widths: Tensor, slots_per_tile: int
-) -> Slots:
+) -> SymbolSlots:
     """For the levels ``of_means`` ``[batch, tiles, 3]``, and those of ``classes`` in ``table``.
 
     A level takes its entry of ``widths``. Wrong classes may need more slots than there are.
@@ -78,7 +77,9 @@ def assign_slots(
     other = ops.take(ops.reshape(others, (-1,)), index) + _NUM_ROLES * NUM_MEANS
     value = is_used * ops.where(beyond_means < 0, mean, other)
     depends_on = ops.where(is_own, -ops.ones_like(borrower), ops.maximum(borrower, lender))
-    return Slots(NUM_COEFFICIENTS * tile + value // _NUM_ROLES, value % _NUM_ROLES, depends_on)
+    return SymbolSlots(
+        NUM_COEFFICIENTS * tile + value // _NUM_ROLES, value % _NUM_ROLES, depends_on
+    )
 
 
 class SlotValues:

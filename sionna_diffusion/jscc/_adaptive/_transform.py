@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from keras import ops
 from scipy.fft import dct
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 
 TILE = 32

@@ -4,9 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._types import Tensor
 

@@ -7,10 +7,9 @@ The curves are ``u exp(-a |u|^2)`` of the time signal ``u``. They stay bounded, 
 import math
 
 import numpy as np
-from keras import ops
 from scipy import fft
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor

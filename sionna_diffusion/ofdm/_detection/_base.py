@@ -4,10 +4,9 @@ from typing import Any, Self
 
 import keras
 import numpy as np
-from keras import ops
 from sionna.phy.mapping import Constellation
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_snr_range
 from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._learned import LearnedBlock

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from keras import ops
 from sionna.phy.mimo import StreamManagement
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import flatten_batch, per_example, to_indices, to_numpy
 from sionna_diffusion.core._types import Tensor

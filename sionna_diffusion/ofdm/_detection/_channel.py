@@ -4,9 +4,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._nested import map_leaves
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor

@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 from scipy.linalg import block_diag
 from sionna.phy.nr import PUSCHConfig
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._split import Split
@@ -21,7 +20,7 @@ from sionna_diffusion.ofdm._detection._cells import Cells
 from sionna_diffusion.ofdm._detection._hardware import HardwareDenoiser, ports_of
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._loop import Loop, Slot, State
-from sionna_diffusion.ofdm._detection._slots import Slots
+from sionna_diffusion.ofdm._detection._slots import SentSlots
 
 #: No symbol counts as cleaner than this, whatever its SNR.
 _FLOOR = 1e-3
@@ -41,7 +40,7 @@ def observe(
     first_state: Callable[[Slot], State],
     cells: Cells,
     alphabet: Alphabet,
-    calls: Sequence[Slots],
+    calls: Sequence[SentSlots],
     num_steps: int = 8,
     verbose: bool = False,
 ) -> tuple[list[Seen], list[float]]:

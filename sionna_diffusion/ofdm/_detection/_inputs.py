@@ -2,9 +2,7 @@
 
 import math
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._loops import where_rows
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import nonzero

@@ -8,9 +8,8 @@ import math
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import REAL_DTYPES, pad_last, to_indices, to_tensor
 from sionna_diffusion.core._types import Tensor

@@ -3,9 +3,7 @@
 import copy
 from typing import NamedTuple
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._beliefs import Gaussian

@@ -22,7 +22,7 @@ _MAX_BYTES = 8e9
 
 
 @dataclasses.dataclass
-class Slots:
+class SentSlots:
     """One call of the link: the index of each sent point, and a detector's inputs."""
 
     indices: np.ndarray
@@ -45,7 +45,7 @@ def send_slots(
     snr_db: tuple[float, float],
     num_symbols: int,
     batch_size: int | None,
-) -> list[Slots]:
+) -> list[SentSlots]:
     """Sends about ``num_symbols`` random symbols, each call of the link at another SNR."""
     if not callable(link):
         raise ValueError(
@@ -72,12 +72,12 @@ def send_slots(
             )
         _check_noise(y, no)
         calls.append(
-            Slots(indices.reshape(batch_size, layout.num_streams, -1), y, h_hat, err_var, no)
+            SentSlots(indices.reshape(batch_size, layout.num_streams, -1), y, h_hat, err_var, no)
         )
     return calls
 
 
-def snr_at_receiver(calls: list[Slots], snr_db: tuple[float, float]) -> tuple[float, float]:
+def snr_at_receiver(calls: list[SentSlots], snr_db: tuple[float, float]) -> tuple[float, float]:
     """The range of ``snr_db``, behind the link's path loss if it has one."""
     # The quietest calls have the best estimates.
     quiet = calls[-len(calls) // 4 :]

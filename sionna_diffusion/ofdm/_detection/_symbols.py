@@ -8,9 +8,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._constellation import Alphabet, bit_labels, standard_points
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_pairs

@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integers
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_numpy

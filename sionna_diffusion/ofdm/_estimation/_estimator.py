@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import keras
 import numpy as np
-from keras import ops
 from sionna.phy.ofdm import LSChannelEstimator
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import (
     check_choice,
     check_integer,

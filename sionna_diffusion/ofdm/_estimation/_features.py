@@ -1,8 +1,6 @@
 """What the network sees of each cell: powers over the noise, mostly as logarithms."""
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.ofdm._estimation._beams import ArrayShape, neighbourhoods

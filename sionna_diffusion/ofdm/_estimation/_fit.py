@@ -8,8 +8,8 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import History, Tensor

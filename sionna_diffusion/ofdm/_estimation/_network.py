@@ -6,9 +6,7 @@ serve any array, any number of time modes and any width.
 
 from typing import NamedTuple
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._parts import Conv, Dense, Weights
 from sionna_diffusion.core._types import Tensor
 
@@ -18,7 +16,7 @@ NUM_LATER_FEATURES = 6
 NUM_ERROR_FEATURES = 9
 
 
-class _Block:
+class _PoolingBlock:
     def __init__(self, weights: Weights, width: int) -> None:
         self._conv = Conv(weights, width, width, (1, 5))
         self._context = Dense(weights, width, width, 0.7)
@@ -35,7 +33,7 @@ class _Block:
 
 class _Round(NamedTuple):
     first: Dense
-    blocks: list[_Block]
+    blocks: list[_PoolingBlock]
     last: Dense
 
 
@@ -47,7 +45,7 @@ class PriorNetwork:
         self._rounds = [
             _Round(
                 Dense(weights, NUM_LATER_FEATURES if index else NUM_FIRST_FEATURES, width),
-                [_Block(weights, width) for _ in range(num_blocks)],
+                [_PoolingBlock(weights, width) for _ in range(num_blocks)],
                 Dense(weights, width, 1, 0.1),
             )
             for index in range(num_rounds)

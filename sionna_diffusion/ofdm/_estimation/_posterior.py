@@ -4,9 +4,7 @@ Observations are ``[batch, beams * blocks, sides, rows]``, and cells in the same
 ``[batch, beams * blocks, sides, columns]``. The noise has variance 1.
 """
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.diffusion._samplers import Sampler

@@ -6,9 +6,8 @@ any square QAM, in their fourth power. Neither check needs the constellation.
 """
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_indices, to_tensor
 from sionna_diffusion.core._types import Tensor

@@ -10,9 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._nested import map_leaves
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_tensor

@@ -4,10 +4,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from keras import ops
 from scipy import fft
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import pad_last, to_tensor
 from sionna_diffusion.core._types import Tensor

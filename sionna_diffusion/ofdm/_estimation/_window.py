@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from sionna_diffusion.core._matrices import embedded
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import REAL_DTYPES, to_tensor
 from sionna_diffusion.core._types import Tensor
@@ -64,11 +65,6 @@ def _spectra(seen: Observations, centre: float, delays: np.ndarray) -> np.ndarra
     """What each observation shows of a path at each delay."""
     turns = (seen.subcarriers - centre)[..., None] * delays
     return (seen.shares[..., None] * np.exp(-2j * np.pi * turns)).sum(1)
-
-
-def _embedded(matrix: np.ndarray) -> np.ndarray:
-    """A complex matrix as one that acts on interleaved real and imaginary parts."""
-    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
 
 
 class Window:
@@ -147,7 +143,7 @@ class Window:
             analysis = analysis.reshape(-1, len(features))
             features = analysis[: self.num_pilots] @ features[:, : self.num_delays]
         self.analysis = Split.constant(analysis.T, REAL_DTYPES[self._precision])
-        self.features = self._real(features.real if self.num_sides == 2 else _embedded(features))
+        self.features = self._real(features.real if self.num_sides == 2 else embedded(features))
 
     def _set_outputs(self, offsets: np.ndarray, delays: np.ndarray, limit: float) -> None:
         """Sets `synthesis`, from delays to subcarriers, and the `probes` of its error."""

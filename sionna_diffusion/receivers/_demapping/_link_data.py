@@ -14,7 +14,7 @@ from sionna_diffusion.core._fading import check_gains, named_outputs
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import aligned_shape, to_tensor
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._sionna_inputs import line_up
+from sionna_diffusion.receivers._demapping._sionna_inputs import line_up
 
 _MIN_CALLS = 32
 
@@ -51,7 +51,7 @@ def observe(indices: np.ndarray, y: Any, no: Any, h: Any = None, err_var: Any = 
     return LinkData(*(array.ravel() for array in (*arrays, spread("err_var", err_var))))
 
 
-class Link:
+class LinkSampler:
     """A user's ``link(x, no)``, with the shape and precision of the ``x`` that it takes."""
 
     def __init__(

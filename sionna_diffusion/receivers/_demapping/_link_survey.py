@@ -9,8 +9,8 @@ from sionna_diffusion.core._alignment import correlate, describe_lag
 from sionna_diffusion.core._fading import SNR_LIMIT
 from sionna_diffusion.core._path_loss import path_gain
 from sionna_diffusion.core._warnings import warn
-from sionna_diffusion.receivers._link_data import LinkData
-from sionna_diffusion.receivers._windows import MAX_MEMORY, MIN_SYMBOLS_PER_TAP
+from sionna_diffusion.receivers._demapping._link_data import LinkData
+from sionna_diffusion.receivers._demapping._windows import MAX_MEMORY, MIN_SYMBOLS_PER_TAP
 
 #: A link that changes the power by less than this factor has compression, and no path loss.
 LEAST_PATH_LOSS = 10.0

@@ -5,9 +5,17 @@ import dataclasses
 import numpy as np
 
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
-from sionna_diffusion.receivers._gaussian_fit import GaussianFit, fit_gaussians, fit_variance_law
-from sionna_diffusion.receivers._linear_equalizer import NUM_LEVELS, LinearEqualizer, tap_gains
-from sionna_diffusion.receivers._windows import Examples
+from sionna_diffusion.receivers._demapping._gaussian_fit import (
+    GaussianFit,
+    fit_gaussians,
+    fit_variance_law,
+)
+from sionna_diffusion.receivers._demapping._linear_equalizer import (
+    NUM_LEVELS,
+    LinearEqualizer,
+    tap_gains,
+)
+from sionna_diffusion.receivers._demapping._windows import Examples
 
 #: With as many symbols for each one in the window, chance adds 1% to a level's error.
 _SYMBOLS_PER_TAP_AND_LEVEL = 200

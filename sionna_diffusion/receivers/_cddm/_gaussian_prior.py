@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._tensors import mean_of_last
 from sionna_diffusion.core._types import Tensor
 

@@ -9,9 +9,8 @@ from typing import Any, Self
 import keras
 import numpy as np
 import pandas as pd
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_snr_range
 from sionna_diffusion.core._fading import in_rows, zero_force
 from sionna_diffusion.core._layer import register
@@ -34,8 +33,8 @@ from sionna_diffusion.diffusion._objective import (
 )
 from sionna_diffusion.diffusion._schedules import check_schedule
 from sionna_diffusion.diffusion._training import check_training, train
-from sionna_diffusion.receivers._block_data import BlockData, block_objective
-from sionna_diffusion.receivers._block_denoiser import (
+from sionna_diffusion.receivers._cddm._block_data import BlockData, block_objective
+from sionna_diffusion.receivers._cddm._block_denoiser import (
     MAX_COVARIANCE_SYMBOLS,
     MIN_VARIANCE,
     BlockDenoiser,

@@ -12,7 +12,7 @@ from typing import Any
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.core._warnings import warn
-from sionna_diffusion.receivers._bit_prior import is_prior_shape
+from sionna_diffusion.receivers._demapping._bit_prior import is_prior_shape
 
 _ADVICE = "Write prior= for LLRs of the bits, or h= for gains."
 

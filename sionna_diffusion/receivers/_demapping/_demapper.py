@@ -5,28 +5,27 @@ from typing import Any, ClassVar
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_integer, check_snr_range
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import to_numpy, to_pairs, to_tensor
 from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._training import check_training, train
-from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
-from sionna_diffusion.receivers._linear_equalizer import LinearEqualizer
-from sionna_diffusion.receivers._linear_fit import fit_equalizer
-from sionna_diffusion.receivers._link_data import Link, LinkData
-from sionna_diffusion.receivers._link_survey import choose_memory
-from sionna_diffusion.receivers._logit_network import LogitNetwork
-from sionna_diffusion.receivers._neighbour_features import (
+from sionna_diffusion.receivers._demapping._gaussian_fit import fit_gaussians
+from sionna_diffusion.receivers._demapping._linear_equalizer import LinearEqualizer
+from sionna_diffusion.receivers._demapping._linear_fit import fit_equalizer
+from sionna_diffusion.receivers._demapping._link_data import LinkData, LinkSampler
+from sionna_diffusion.receivers._demapping._link_survey import choose_memory
+from sionna_diffusion.receivers._demapping._logit_network import LogitNetwork
+from sionna_diffusion.receivers._demapping._neighbour_features import (
     neighbour_features,
     num_decided,
     num_neighbour_features,
 )
-from sionna_diffusion.receivers._point_demapper import PointDemapper, normalize
-from sionna_diffusion.receivers._windows import Examples
+from sionna_diffusion.receivers._demapping._point_demapper import PointDemapper, normalize
+from sionna_diffusion.receivers._demapping._windows import Examples
 
 _NUM_STEPS = 2500
 _MAX_PASSES = 50
@@ -115,7 +114,7 @@ class DiffusionDemapper(PointDemapper):
         if self.memory:
             self._add_memory()
         # Kept for DiffusionShaper, and not saved.
-        self._link: Link | None = None
+        self._link: LinkSampler | None = None
 
     def fit_link(
         self,
@@ -150,7 +149,7 @@ class DiffusionDemapper(PointDemapper):
         """
         check_training(num_steps, learning_rate)
         snr_range = check_snr_range(snr_db)
-        runnable = Link(link, shape, self.precision)
+        runnable = LinkSampler(link, shape, self.precision)
         return self._fit(
             *self._sample(runnable, snr_range, num_symbols),
             runnable,
@@ -252,7 +251,7 @@ class DiffusionDemapper(PointDemapper):
         self,
         data: LinkData,
         row_length: int,
-        link: Link | None,
+        link: LinkSampler | None,
         num_steps: int,
         batch_size: int,
         task: dict[str, Any],

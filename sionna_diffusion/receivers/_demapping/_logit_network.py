@@ -5,13 +5,12 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._random import draw_seed
 from sionna_diffusion.core._tensors import abs2, align, parts
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._gaussian_fit import GaussianFit
+from sionna_diffusion.receivers._demapping._gaussian_fit import GaussianFit
 
 NUM_GAIN_FEATURES = 5
 _NUM_SIGNAL_FEATURES = 4
@@ -130,8 +129,8 @@ class LogitNetwork(backend.Module, keras.layers.Layer):
         shift, skew, outlier_weight = outputs[:2], outputs[4:5], outputs[5:6]
         if context is not None:
             shift = shift + ops.cast(backend.matmul(self._context_shift, context), dtype)
-        stretch = ops.exp(ops.clip(outputs[2:4], -8.0, 8.0))
-        outlier_precision = ops.exp(ops.clip(outputs[6:7], -16.0, 8.0)) / variance
+        stretch = ops.exp(backend.clip(outputs[2:4], -8.0, 8.0))
+        outlier_precision = ops.exp(backend.clip(outputs[6:7], -16.0, 8.0)) / variance
 
         # Both metrics are quadratic in the centroid, so each is one matrix product.
         centroids = points + ops.cast(self._offsets, dtype)
@@ -142,7 +141,7 @@ class LogitNetwork(backend.Module, keras.layers.Layer):
         main = _quadratic(z + shift * ops.sqrt(variance / (1 + variance)), *precision, 0.0)
         outlier = _quadratic(z, outlier_precision, outlier_precision, 0 * no, outlier_weight)
         main, outlier = backend.matmul(monomials, main), backend.matmul(monomials, outlier)
-        gap = ops.maximum(-ops.abs(main - outlier), -40.0)
+        gap = backend.clip(-ops.abs(main - outlier), -40.0)
         mixture = ops.maximum(main, outlier) + ops.log(1 + ops.exp(gap))
         # The correction fades with the signal, so that an erased symbol says nothing.
         correction = backend.matmul(
@@ -155,8 +154,8 @@ class LogitNetwork(backend.Module, keras.layers.Layer):
     ) -> Tensor:
         # Inputs are held to the trained range; beyond it the Gaussian metric carries on alone.
         low, high = self._log_no_range[0], self._log_no_range[1]
-        level = ops.clip((ops.log(no) - low) / (high - low), 0, 1) * 3 - 1.5
-        z = ops.clip(z * math.sqrt(2) * ops.rsqrt(1 + variance), -5.0, 5.0)
+        level = backend.clip((ops.log(no) - low) / (high - low), 0, 1) * 3 - 1.5
+        z = backend.clip(z * math.sqrt(2) * ops.rsqrt(1 + variance), -5.0, 5.0)
         radius = ops.sqrt(ops.sum(z * z, axis=0, keepdims=True) + 0.01)
         hidden = ops.concatenate([z, radius - 1, level], axis=0)
         for index, (kernel, bias) in enumerate(zip(self._kernels, self._biases, strict=True)):

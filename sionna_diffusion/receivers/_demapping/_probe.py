@@ -3,18 +3,17 @@
 import functools
 
 import numpy as np
-from keras import ops
 from sionna.phy import config
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._llrs import chunk_size
 from sionna_diffusion.core._random import seed_sionna
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._demapper import DiffusionDemapper
-from sionna_diffusion.receivers._gaussian_fit import fit_gaussians
-from sionna_diffusion.receivers._link_data import Link, LinkData, join, observe
-from sionna_diffusion.receivers._logit_network import LogitNetwork
+from sionna_diffusion.receivers._demapping._demapper import DiffusionDemapper
+from sionna_diffusion.receivers._demapping._gaussian_fit import fit_gaussians
+from sionna_diffusion.receivers._demapping._link_data import LinkData, LinkSampler, join, observe
+from sionna_diffusion.receivers._demapping._logit_network import LogitNetwork
 
 _MOST_CURVATURE = 1e-3
 
@@ -37,7 +36,7 @@ def _curvature(points: np.ndarray, centroids: np.ndarray) -> float:
 class Probe:
     """Sends rescaled points through a link, and moves the demapper's clouds to where they land."""
 
-    def __init__(self, demapper: DiffusionDemapper, link: Link | None) -> None:
+    def __init__(self, demapper: DiffusionDemapper, link: LinkSampler | None) -> None:
         self._link = link
         self._points = demapper._alphabet.to_numpy()[0]
         self._clouds = demapper._network.clouds(self._points)

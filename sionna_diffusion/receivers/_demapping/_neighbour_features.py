@@ -1,10 +1,8 @@
 """What the demapper's network sees of a symbol's neighbours."""
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._linear_equalizer import Equalized
+from sionna_diffusion.receivers._demapping._linear_equalizer import Equalized
 
 _MAX_DECIDED = 4
 

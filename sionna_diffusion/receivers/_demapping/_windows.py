@@ -8,8 +8,8 @@ the end of a row of symbols is all zeros.
 import math
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._tensors import pad_last
 from sionna_diffusion.core._types import Tensor
 

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from keras import ops
 
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_snr_range
 from sionna_diffusion.core._constellation import Alphabet, bit_labels
 from sionna_diffusion.core._fading import per_symbol, zero_force
@@ -21,12 +20,12 @@ from sionna_diffusion.core._llrs import (
 )
 from sionna_diffusion.core._tensors import from_pairs, nonzero, to_numpy, to_pairs
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.receivers._bit_prior import prior_logits, prior_rows
-from sionna_diffusion.receivers._link_data import Link, LinkData, from_recordings
-from sionna_diffusion.receivers._link_survey import LEAST_PATH_LOSS, survey
-from sionna_diffusion.receivers._logit_network import gain_features
-from sionna_diffusion.receivers._sionna_inputs import line_up, takes_prior_third
-from sionna_diffusion.receivers._windows import (
+from sionna_diffusion.receivers._demapping._bit_prior import prior_logits, prior_rows
+from sionna_diffusion.receivers._demapping._link_data import LinkData, LinkSampler, from_recordings
+from sionna_diffusion.receivers._demapping._link_survey import LEAST_PATH_LOSS, survey
+from sionna_diffusion.receivers._demapping._logit_network import gain_features
+from sionna_diffusion.receivers._demapping._sionna_inputs import line_up, takes_prior_third
+from sionna_diffusion.receivers._demapping._windows import (
     MAX_MEMORY,
     Examples,
     check_count,
@@ -167,7 +166,7 @@ class PointDemapper(LearnedBlock):
         size = chunk_size(max(self._alphabet.num_points, 16 * self.memory))
         return backend.map_chunks(backend.recomputed(run), [rows], size)
 
-    def _sample(self, link: Link, snr_db: Any, num_symbols: int) -> tuple[LinkData, int]:
+    def _sample(self, link: LinkSampler, snr_db: Any, num_symbols: int) -> tuple[LinkData, int]:
         """Training data from a link, and the length of its rows."""
         check_rows(link.shape, self.memory)
         data = link.sample(*self._alphabet.to_numpy(), check_snr_range(snr_db), num_symbols)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from keras import ops
 
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integers
 from sionna_diffusion.core._fading import error_feature
 from sionna_diffusion.core._learned import LearnedBlock
@@ -16,7 +16,7 @@ from sionna_diffusion.core._planes import fill_up, from_planes, to_planes
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.diffusion import UNet
 from sionna_diffusion.diffusion._objective import MAX_VARIANCE
-from sionna_diffusion.receivers._gaussian_prior import GaussianPrior
+from sionna_diffusion.receivers._cddm._gaussian_prior import GaussianPrior
 
 MAX_COVARIANCE_SYMBOLS = 1024
 #: Without a shape, this many neighbours share a position.

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from keras import ops
-
-from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 
 #: Stands for an infinite LLR, whose product with 0 would be NaN.

@@ -1,0 +1,1 @@
+"""`DiffusionDemapper`, and what it shares with the other demappers."""
