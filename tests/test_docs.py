@@ -67,9 +67,10 @@ def test_a_cited_experiment_exists_and_takes_its_flags(name):
             assert "paper_size" in takes or not arguments.paper_size
 
 
-def test_the_gallery_shows_every_figure():
-    shown = set(re.findall(r"figures/([\w.]+)", PAGES["docs/gallery.md"].read_text("utf-8")))
-    assert shown == {file.name for file in (ROOT / "docs/figures").iterdir()}
+def test_each_figure_is_shown_once():
+    text = "".join(page.read_text("utf-8") for page in PAGES.values())
+    files = [file.name for file in (ROOT / "docs/figures").iterdir()]
+    assert sorted(re.findall(r"figures/([\w.]+)", text)) == sorted(files)
 
 
 def write_a_users_files():

@@ -129,7 +129,9 @@ class Block(backend.Module, keras.layers.Layer):
 
     def _references(self) -> dict[str, Any]:
         """The arguments that the layer goes on using: layers, functions, a live constellation."""
-        names = [name for name in self._argument_names() if name != "constellation"]
+        # A constellation computes its values, which fails while it is on its way to a device.
+        computed = "constellation", "probabilities", "points"
+        names = [name for name in self._argument_names() if name not in computed]
         found = {name: value for name in names if callable(value := getattr(self, name, None))}
         live = getattr(getattr(self, "_alphabet", None), "live", None)
         return found if live is None else found | {"constellation": live}

@@ -107,9 +107,10 @@ def _move_parameters(layer: Any, device: torch.device) -> None:
         if parameter.device != device:
             moved, gradient = parameter.detach().to(device), parameter.grad
             parameter.grad = None
-            try:
+            is_plain = type(moved) is torch.Tensor and type(parameter) is torch.nn.Parameter
+            if is_plain and not moved.is_meta and not parameter.is_meta:
                 parameter.data = moved
-            except RuntimeError:  # The two devices hold tensors of different kinds.
+            else:
                 moved = torch.nn.Parameter(moved, parameter.requires_grad)
                 torch.utils.swap_tensors(parameter, moved)
             parameter.grad = None if gradient is None else gradient.to(device)

@@ -31,7 +31,9 @@ def _with_short_cut(short: Callable[..., Any], general: Callable[..., Any]) -> C
         items = x if isinstance(x, list) else [x]
         is_plain = all(isinstance(item, torch.Tensor) and item.dtype in _FLOATS for item in items)
         # To PyTorch an empty list of axes means all of them.
-        is_empty = any(isinstance(a, tuple | list) and not a for a in (*args, *kwargs.values()))
+        is_empty = any(
+            isinstance(a, tuple | list) and len(a) == 0 for a in (*args, *kwargs.values())
+        )
         return (short if is_plain and not is_empty else general)(x, *args, **kwargs)
 
     return operation

@@ -16,6 +16,7 @@ _MATMULS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
 _DROPPED_BITS = {"tf32": 13, "bf16": 16}
 #: Says whether the enclosing ``keras.device`` is one of ours.
 _SCOPE = threading.local()
+_SCOPE.is_ours = False  # Or its first use would make `torch.compile` trace again.
 
 
 def _keras_device() -> str:
