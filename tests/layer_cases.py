@@ -124,10 +124,17 @@ def detected(batch):
     return {"y": y, "h_hat": h_hat, "err_var": np.array(0.01), "no": np.array(0.1)}
 
 
-def short_uplink():
+def short_config():
     """One resource block and two OFDM symbols."""
-    user = PUSCHConfig(mapping_type="B", symbol_allocation=[0, 2], n_size_bwp=1)
-    return PUSCHTransmitter(user, return_bits=False, precision="single")
+    return PUSCHConfig(mapping_type="B", symbol_allocation=[0, 2], n_size_bwp=1)
+
+
+def short_uplink():
+    return PUSCHTransmitter(short_config(), return_bits=False, precision="single")
+
+
+def payloads(batch):
+    return {"inputs": np.random.default_rng(0).integers(2, size=(*batch, 1, 24)).astype(float)}
 
 
 @functools.cache
@@ -509,6 +516,14 @@ CASES = {
         eager_on_torch=True,
         slow_to_trace=True,
         bad={"encoder": (None,)},
+    ),
+    "uplink-transmitter": Case(
+        sd.nr.UplinkTransmitter,
+        (short_config(), False),
+        {"transform_precoding": True},
+        inputs=payloads,
+        gradient=None,
+        bad={"transmitter": (None,), "return_bits": (short_config(), "no")},
     ),
     "joint-receiver": Case(
         sd.JointReceiver,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sionna_diffusion.benchmarks._groups import GROUPS
 from sionna_diffusion.cli._bench import bench
+from sionna_diffusion.cli._decode import decode
 from sionna_diffusion.cli._list import list_all
 from sionna_diffusion.cli._plot import plot
 from sionna_diffusion.cli._run import EXPERIMENTS
@@ -51,6 +52,15 @@ def make_parser() -> argparse.ArgumentParser:
         help="name of a shipped image link (default: photo-awgn, or cifar10-awgn for a thumbnail)",
     )
     sub.set_defaults(command=send)
+
+    sub = commands.add_parser("decode", help="decode the PUSCH slots in your recording")
+    sub.add_argument("recording", type=Path, metavar="RECORDING", help="a file of IQ samples")
+    sub.add_argument("link", type=Path, metavar="LINK.toml", help="the radio and the allocation")
+    command.add_output_flag(sub)
+    sub.add_argument("--plot", type=int, default=0, metavar="N", help="draw the first N slots")
+    sub.add_argument("--dtype", metavar="TYPE", help="of a raw file's samples, such as int16")
+    sub.add_argument("--name", help="the signal, if the file has several")
+    sub.set_defaults(command=decode)
 
     sub = commands.add_parser("sweep", help="simulate your own link, as a TOML file describes")
     sub.add_argument("file", type=Path, metavar="FILE.toml", help="the sweep's description")

@@ -10,7 +10,8 @@ from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import from_rows, to_tensor
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.fec._transport import Format, Transport, scrambling_of
+from sionna_diffusion.fec._segmentation import Format, scrambling_of, segmentation_of
+from sionna_diffusion.fec._transport import Transport
 
 
 @isolated_class
@@ -53,7 +54,9 @@ class TransportDecoder:
         self.num_iter, self._precision = check_integer("num_iter", num_iter), config.precision
         form = forms.pop()
         self._shape = len(configs), form.num_coded_bits
-        self._transport = Transport(form, [*map(scrambling_of, configs)], self._precision)
+        self._transport = Transport(
+            segmentation_of(form), [*map(scrambling_of, configs)], self._precision
+        )
 
     @backend.untraced
     def __call__(self, llr: Tensor) -> tuple[Tensor, Tensor]:

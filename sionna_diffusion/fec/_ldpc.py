@@ -18,7 +18,7 @@ MAX_LLR = 20.0
 #: The bounds of a posterior and of a check's certainty, which single precision sets.
 _MAX_RATIO, _MAX_CERTAINTY = 1e24, 0.999999
 #: These rows protect the message. Each further row only adds a parity bit of its own.
-_NUM_CORE_ROWS = 4
+NUM_CORE_ROWS = 4
 #: Edges of all blocks in a chunk. In a graph no block can leave its chunk, so those are smaller.
 _EAGER_EDGES, _GRAPH_EDGES = 2**23, 2**21
 #: Dropping finished blocks with fewer edges takes longer than decoding them further.
@@ -65,8 +65,7 @@ class Code:
         k, self.z = int(encoder.k), int(encoder.z)
         z, self._dtype = self.z, REAL_DTYPES[precision]
         fillers = np.arange(k, int(encoder.k_ldpc))
-        buffer = np.setdiff1d(np.arange(2 * z, int(encoder.n_ldpc)), fillers)
-        num_rows = max((buffer[:n][-1] - int(encoder.k_ldpc)) // z + 1, _NUM_CORE_ROWS)
+        buffer, num_rows = sent_part(encoder, n)
         # The sparse rows go first: they recover the two columns that are never sent.
         rows = [np.sort(encoder.pcm[row * z].indices) for row in reversed(range(num_rows))]
         rows = [row[~np.isin(row // z * z, fillers)] for row in rows]
@@ -85,7 +84,7 @@ class Code:
         nodes = np.zeros(int(encoder.n_ldpc), int)
         nodes[bits] = np.arange(len(bits))
         #: The node of each bit of the message, and of each bit of the circular buffer that is sent.
-        self.message_nodes, self.sent_nodes = nodes[:k], nodes[buffer[:n]]
+        self.message_nodes, self.sent_nodes = nodes[:k], nodes[buffer]
         self._fillers = to_tensor("fillers", -MAX_LLR * np.isin(bits, fillers)[:, None], precision)
         self._iterate_as_graph = backend.as_graph(self._iterate)
 
@@ -139,9 +138,16 @@ class Code:
             for index, column in zip(own, ops.unstack(updated), strict=True):
                 posteriors[index] = column
         # Above 0, so that LLRs of 0 do not pass for the codeword of zeros.
-        holds = ops.all(ops.concatenate(agreements[-_NUM_CORE_ROWS:], 0) > 1e-3, 0)
+        holds = ops.all(ops.concatenate(agreements[-NUM_CORE_ROWS:], 0) > 1e-3, 0)
         beliefs = _Beliefs(ops.concatenate(posteriors, 0), holds)
         return Messages(tuple(posteriors), tuple(checks)), beliefs, holds
+
+
+def sent_part(encoder: Any, n: int) -> tuple[np.ndarray, int]:
+    """The first ``n`` bits of the circular buffer, and how many base rows they need."""
+    z, k_ldpc = int(encoder.z), int(encoder.k_ldpc)
+    buffer = np.r_[2 * z : int(encoder.k), k_ldpc : int(encoder.n_ldpc)][:n]
+    return buffer, max((buffer[-1] - k_ldpc) // z + 1, NUM_CORE_ROWS)
 
 
 def usable(llrs: Tensor) -> Tensor:

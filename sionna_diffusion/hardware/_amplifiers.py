@@ -6,6 +6,7 @@ from typing import Any
 from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_number
 from sionna_diffusion.core._layer import Block, register
+from sionna_diffusion.core._setting import Setting
 from sionna_diffusion.core._tensors import abs2, rotate, scale
 from sionna_diffusion.core._types import Tensor
 
@@ -15,13 +16,27 @@ def _check_backoff(backoff_db: float) -> float:
     return math.inf if is_linear else check_number("backoff_db", backoff_db, -100, 300)
 
 
-def _drive(x: Tensor, backoff_db: float) -> Tensor:
-    """Instantaneous input power over the saturation power."""
-    return abs2(x) * 10 ** (-backoff_db / 10)
+class _Amplifier(Block):
+    def __init__(self, backoff_db: float | Tensor, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._backoff = Setting("backoff_db", backoff_db, _check_backoff)
+
+    @property
+    def backoff_db(self) -> float:
+        """Its present value."""
+        return float(self._backoff)
+
+    @backoff_db.setter
+    def backoff_db(self, value: float) -> None:
+        self._backoff = Setting("backoff_db", value, _check_backoff)
+
+    def _drive(self, x: Tensor) -> Tensor:
+        """Instantaneous input power over the saturation power."""
+        return abs2(x) * 10 ** (-self._backoff.value(self.precision) / 10)
 
 
 @register
-class RappAmplifier(Block):
+class RappAmplifier(_Amplifier):
     """Rapp's solid-state amplifier, which compresses the amplitude and keeps the phase.
 
     ``y = x / (1 + (|x|/A)^(2p))^(1/(2p))`` with ``A = 10^(backoff_db/20)``. The output has less
@@ -29,7 +44,7 @@ class RappAmplifier(Block):
 
     Parameters
     ----------
-    backoff_db : float
+    backoff_db : float, or a scalar tensor or variable, which gets a gradient
         How far the saturation power lies above an input power of 1, in dB. Infinity gives a linear
         amplifier.
     smoothness : float
@@ -50,13 +65,12 @@ class RappAmplifier(Block):
     array([0.01 , 0.841, 1.   ], dtype=float32)
     """
 
-    def __init__(self, backoff_db: float, smoothness: float = 2.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.backoff_db = _check_backoff(backoff_db)
+    def __init__(self, backoff_db: float | Tensor, smoothness: float = 2.0, **kwargs: Any) -> None:
+        super().__init__(backoff_db, **kwargs)
         self.smoothness = check_number("smoothness", smoothness, low=0.1)
 
     def call(self, x: Tensor) -> Tensor:
-        drive = _drive(x, self.backoff_db)
+        drive = self._drive(x)
         # In logarithms, since drive^p overflows for a sharp knee.
         is_off = drive < 1e-30
         log_drive = ops.log(ops.where(is_off, ops.ones_like(drive), drive))
@@ -65,7 +79,7 @@ class RappAmplifier(Block):
 
 
 @register
-class SalehAmplifier(Block):
+class SalehAmplifier(_Amplifier):
     """Saleh's travelling-wave tube, which compresses the amplitude and turns the phase.
 
     ``y = x / (1 + u) * exp(j * a*u / (b + c*u))`` with ``u = |x|^2 / 10^(backoff_db/10)``.
@@ -74,7 +88,7 @@ class SalehAmplifier(Block):
 
     Parameters
     ----------
-    backoff_db : float
+    backoff_db : float, or a scalar tensor or variable, which gets a gradient
         How far the input power that gives the peak output lies above a power of 1, in dB. Infinity
         gives a linear amplifier.
 
@@ -93,10 +107,6 @@ class SalehAmplifier(Block):
     (0.5, 22.4)
     """
 
-    def __init__(self, backoff_db: float, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.backoff_db = _check_backoff(backoff_db)
-
     def call(self, x: Tensor) -> Tensor:
-        drive = _drive(x, self.backoff_db)
+        drive = self._drive(x)
         return rotate(scale(x, 1 / (1 + drive)), 4.0033 * drive / (1.1517 + 9.1040 * drive))

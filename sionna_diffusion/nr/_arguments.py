@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-from scipy.linalg import block_diag
 from sionna.phy.ofdm import OFDMDemodulator
 
-from sionna_diffusion.core._backend import backend, ops
+from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import (
@@ -14,9 +12,9 @@ from sionna_diffusion.core._tensors import (
     flatten_batch,
     from_rows,
     per_example,
-    to_numpy,
 )
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.nr._dmrs import slot_numbers
 from sionna_diffusion.nr._uplink import Uplink
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._grid import check_axes
@@ -40,9 +38,7 @@ class Arguments:
             self._demodulator = OFDMDemodulator(
                 layout.size, l_min, self._prefix, precision=layout.precision
             )
-        self._num_ports = max(map(len, uplink.precoders))
-        padded = [np.pad(w, ((0, self._num_ports - len(w)), (0, 0))) for w in uplink.precoders]
-        self._precoder = layout.complex(block_diag(*padded).T)
+        self._num_ports, self._precoder = uplink.num_ports, layout.complex(uplink.precoder.T)
 
     def __call__(
         self, y: Tensor, no: Tensor, h: Tensor, slot_number: Any
@@ -68,9 +64,14 @@ class Arguments:
             ports = Split.of(ops.reshape(h, (-1, self._precoder.shape[1], symbols * subcarriers)))
             shape = -1, antennas, *self._layout.shape
             streams = self._precoder.matmul(ports).map(ops.reshape, shape).map(ops.swapaxes, 1, 2)
-        return Split.of(flatten_batch(y, 3)), no, streams, self._slot_numbers(slot_number, y)
+        return (
+            Split.of(flatten_batch(y, 3)),
+            no,
+            streams,
+            slot_numbers(self._uplink, slot_number, y, 4),
+        )
 
-    def outputs(self, y: Tensor, users: tuple[Any, ...], shared: tuple[Tensor, ...]) -> list[Any]:
+    def outputs(self, y: Tensor, users: list[Any], shared: tuple[Tensor, ...]) -> list[Any]:
         """Each output of the ``users`` joined, then the ``shared`` ones, with the axes of ``y``."""
 
         def restored(x: Any) -> Tensor:
@@ -91,15 +92,3 @@ class Arguments:
                 f"num_samples], with at least {count} samples."
             )
         return self._demodulator(as_complex(y[..., :count]))
-
-    def _slot_numbers(self, numbers: Any, y: Tensor) -> Tensor:
-        count = self._uplink.num_slots
-        numbers = self._uplink.slot_number() if numbers is None else numbers
-        known = backend.known_value(numbers) if ops.is_tensor(numbers) else to_numpy(numbers)
-        if known is not None and not np.isin(known, np.arange(count)).all():
-            raise ValueError(
-                f"slot_number is {known.tolist()!r:.60}; a frame at this subcarrier spacing has "
-                f"the slots 0 to {count - 1}."
-            )
-        numbers = ops.cast(ops.convert_to_tensor(numbers), "int32")
-        return ops.reshape(per_example("slot_number", numbers, y, 4), (-1,))

@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer
-from sionna_diffusion.core._constellation import Alphabet
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._loops import dropping_done, until_done
 from sionna_diffusion.core._split import Split
@@ -29,7 +28,7 @@ from sionna_diffusion.ofdm._detection._hardware import HardwareDenoiser, Prior, 
 from sionna_diffusion.ofdm._detection._inputs import chunk_size, scaled_slot
 from sionna_diffusion.ofdm._detection._layout import Layout
 from sionna_diffusion.ofdm._detection._loop import Loop, Slot, State
-from sionna_diffusion.ofdm._detection._symbols import LLRs, Points, Symbols
+from sionna_diffusion.ofdm._detection._symbols import LLRs
 from sionna_diffusion.ofdm._estimation._shipped import shipped_network
 
 _OVERSAMPLING = 2
@@ -66,7 +65,7 @@ class JointReceiver(Block):
 
     Parameters
     ----------
-    transmitter : Sionna ``PUSCHTransmitter``, or a list with a ``PUSCHConfig`` for each user
+    transmitter : ``PUSCHTransmitter``, `nr.UplinkTransmitter`, or a ``PUSCHConfig`` for each user
         Configs may differ in their MCS, layers and precoders, and their ``n_start_bwp`` shifts
         the DMRS. There are at most 32 layers in all.
     return_tb_crc_status : bool
@@ -106,6 +105,8 @@ class JointReceiver(Block):
     True
     """
 
+    _FORMAT_VERSION = 2
+
     def __init__(
         self,
         transmitter: Any,
@@ -127,7 +128,7 @@ class JointReceiver(Block):
         self.num_iter = check_integer("num_iter", num_iter)
         self.channel_prior = check_choice("channel_prior", channel_prior, ("learned", "plain"))
         self.models_hardware = check_choice("models_hardware", models_hardware, (False, True))
-        self._uplink = uplink = Uplink(transmitter)
+        self._uplink = uplink = Uplink.of(transmitter)
         self._layout = layout = Layout(uplink.grid(uplink.covers), self.precision)
         self._arguments = Arguments(uplink, layout, input_domain, l_min)
         self._transports = tuple(uplink.transports(self.precision))
@@ -137,9 +138,9 @@ class JointReceiver(Block):
 
         network = shipped_network(self) if channel_prior == "learned" else None
         ports = [ports_of(precoder) for precoder in uplink.precoders]
-        symbols, hardware = _symbols(uplink, layout), _hardware(layout, ports, models_hardware)
+        symbols, hardware = uplink.symbols(layout), _hardware(layout, ports, models_hardware)
         self._loop = Loop(layout, symbols, hardware, ChannelDenoiser(layout, network))
-        self._acquisition = Acquisition(layout, network, True, uplink.families)
+        self._acquisition = Acquisition(layout, network, not uplink.is_spread, uplink.families)
         self._dmrs = DMRS(uplink, layout)
         self._reader = Reader(uplink, layout, [len(rows) for rows in ports])
         self._start = backend.as_graph(self._first_round, 4)
@@ -187,8 +188,15 @@ class JointReceiver(Block):
         size = chunk_size(self._layout.shape, inputs[0].shape[1])
         size = size if backend.is_eager() else -(-size // _GRAPH_SHARE)
         run = functools.partial(self._run, self._results[in_full])
-        outputs = backend.map_chunks(run, inputs, size)
-        return self._arguments.outputs(y, *outputs)
+        users, shared = backend.map_chunks(run, inputs, size)
+        users = [(self._payload(user, bits), *rest) for user, (bits, *rest) in enumerate(users)]
+        return self._arguments.outputs(y, users, shared)
+
+    def _payload(self, user: int, bits: Tensor) -> Tensor:
+        if (shaper := self._uplink.shapers[user]) is None:
+            return bits
+        unmatch = functools.partial(shaper.unmatch, self._uplink.users[user]["scrambling"])
+        return backend.on_host(unmatch, bits, [shaper.frame.form.tb_size], self._rdtype)
 
     def _run(self, result: Any, *inputs: Any) -> Any:
         def step(last: _Round) -> tuple[_Round, Any, Tensor]:
@@ -247,14 +255,6 @@ class JointReceiver(Block):
         ]
         no = last.state.noise.level[:, 0, 0, 0, 0] * ops.mean(ops.square(last.scale), (1, 2, 3))
         return tuple(users), (no, ops.cast(last.count, "int32"))
-
-
-def _symbols(uplink: Uplink, layout: Layout) -> Symbols:
-    points = []
-    for form, users in uplink.runs():
-        alphabet = Alphabet.from_arguments("qam", form.num_bits_per_symbol, None, layout.precision)
-        points.append(Points(layout, len(users) * form.num_layers, alphabet, is_qam=True))
-    return Symbols(layout, points)
 
 
 def _hardware(layout: Layout, ports: list[np.ndarray], adapts: bool) -> HardwareDenoiser:

@@ -37,6 +37,9 @@ class ShapedConstellation(Source):
         The geometry of a custom constellation, at any scale.
     trainable : bool
         Let gradients change the probabilities. One that is 0 stays 0.
+    trainable_points : bool
+        Let gradients move the points. Those of QAM and PAM stay mirror images of each
+        other, as amplitude shaping needs it.
 
     Input
     -----
@@ -61,9 +64,11 @@ class ShapedConstellation(Source):
         *,
         points: Any = None,
         trainable: bool = False,
+        trainable_points: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(trainable=trainable, **kwargs)
+        super().__init__(trainable=trainable or trainable_points, **kwargs)
+        self.trainable_points = check_choice("trainable_points", trainable_points, (False, True))
         kinds = ("qam", "pam", "custom")
         self.constellation_type = check_choice("constellation_type", constellation_type, kinds)
         if (constellation_type == "custom") == (points is None):
@@ -80,8 +85,15 @@ class ShapedConstellation(Source):
         self._geometry = to_tensor("points", self._given_points, self.precision)
         self._prior = to_tensor("probabilities", self._given_probabilities, self.precision)
         self._logit_offsets = self.add_weight(
-            shape=(self.num_points,), initializer="zeros", name="logit_offsets"
+            shape=(self.num_points,), initializer="zeros", name="logit_offsets", trainable=trainable
         )
+        if trainable_points:
+            copies = {"qam": 4, "pam": 2, "custom": 1}[constellation_type]
+            pairs = np.stack([self._given_points.real, self._given_points.imag], -1)
+            signs = np.sign(pairs) if copies > 1 else np.ones_like(pairs)
+            self._signs = to_tensor("signs", signs.reshape(copies, -1, 2), self.precision)
+            shape = self.num_points // copies, 2
+            self._moves = self.add_weight(shape=shape, initializer="zeros", name="point_offsets")
 
     @property
     def probabilities(self) -> Tensor:
@@ -92,7 +104,11 @@ class ShapedConstellation(Source):
     @property
     def points(self) -> Tensor:
         """The points ``[num_points]``, scaled to unit mean power under `probabilities`."""
-        return scale(self._geometry, ops.rsqrt(ops.sum(self.probabilities * abs2(self._geometry))))
+        points = self._geometry
+        if self.trainable_points:
+            moves = ops.reshape(self._signs * ops.cast(self._moves, self._rdtype), (-1, 2))
+            points = from_pairs(to_pairs(points) + moves)
+        return scale(points, ops.rsqrt(ops.sum(self.probabilities * abs2(points))))
 
     @property
     def entropy(self) -> Tensor:
@@ -112,6 +128,7 @@ class ShapedConstellation(Source):
         """The constructor's arguments, with each custom point as a pair of reals."""
         points = np.stack([self._given_points.real, self._given_points.imag], -1).tolist()
         return self._config(
+            trainable=self._logit_offsets.trainable,
             probabilities=self._given_probabilities.tolist(),
             points={"points": points} if self.constellation_type == "custom" else None,
         )

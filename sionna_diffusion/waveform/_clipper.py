@@ -9,6 +9,7 @@ import numpy as np
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_positive
 from sionna_diffusion.core._layer import Block, register
+from sionna_diffusion.core._setting import Setting
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import mean_of_last, nonzero, safe_sqrt
 from sionna_diffusion.core._types import Tensor
@@ -31,6 +32,10 @@ def check_real_band(band: tuple[float, float]) -> None:
         raise ValueError(f"band is {band}, but the signal is real; give its positive frequencies.")
 
 
+def _check_ratio(ratio: Any) -> float:
+    return math.inf if ratio == math.inf else check_positive("ratio", ratio)
+
+
 @register
 class Clipper(Block):
     """Limits the amplitude of each packet, then restores its power. It is differentiable.
@@ -40,7 +45,7 @@ class Clipper(Block):
 
     Parameters
     ----------
-    ratio : float
+    ratio : float, or a scalar tensor or variable, which gets a gradient
         The clipping threshold, as a multiple of the packet's reference amplitude. Infinity clips
         nothing.
     reference : "mean" or "rms"
@@ -70,7 +75,7 @@ class Clipper(Block):
 
     def __init__(
         self,
-        ratio: float,
+        ratio: float | Tensor,
         reference: str = "mean",
         *,
         band: Any = None,
@@ -79,7 +84,7 @@ class Clipper(Block):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.ratio = math.inf if ratio == math.inf else check_positive("ratio", ratio)
+        self._ratio = Setting("ratio", ratio, _check_ratio)
         self.reference = check_choice("reference", reference, ("mean", "rms"))
         self.band = None if band is None else check_band(band)
         self.num_rounds = check_integer("num_rounds", num_rounds, 1, 64)
@@ -87,13 +92,24 @@ class Clipper(Block):
             raise ValueError(f"num_rounds is {num_rounds}, but rounds need a band to filter to.")
         self.renormalize = check_choice("renormalize", renormalize, (False, True))
 
+    @property
+    def ratio(self) -> float:
+        """Its present value."""
+        return float(self._ratio)
+
+    @ratio.setter
+    def ratio(self, value: float) -> None:
+        self._ratio = Setting("ratio", value, _check_ratio)
+
     def call(self, x: Tensor) -> Tensor:
         if not len(x.shape):
             raise ValueError("x is one number; a packet is the last axis.")
         is_complex = backend.is_complex(x)
         signal = clipped = Split.of(x) if is_complex else x
+        ratio = self._ratio.value(self.precision)
+        clips = self._ratio.is_tensor or ratio < math.inf
         for _ in range(self.num_rounds):
-            clipped = clipped if self.ratio == math.inf else self._clip(clipped)
+            clipped = self._clip(clipped, ratio) if clips else clipped
             clipped = clipped if self.band is None else self._filter(clipped, self.band)
         if self.renormalize:
             gain = safe_sqrt(_power(signal) / nonzero(_power(clipped)))
@@ -104,9 +120,9 @@ class Clipper(Block):
         """Like ``x``."""
         return keras.KerasTensor(x.shape, self._cdtype if "complex" in x.dtype else self._rdtype)
 
-    def _clip(self, x: Any) -> Any:
+    def _clip(self, x: Any, ratio: float | Tensor) -> Any:
         amplitude = safe_sqrt(x.abs2()) if isinstance(x, Split) else ops.abs(x)
-        threshold = self.ratio * (
+        threshold = ratio * (
             mean_of_last(amplitude) if self.reference == "mean" else safe_sqrt(_power(x))
         )
         if isinstance(x, Split):

@@ -8,6 +8,7 @@ from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 
 import sionna_diffusion as sd
 from sionna_diffusion.nr._uplink import Uplink
+from tests.nr.configs import changed
 
 
 @given(st.data(), st.integers(1, 2), st.integers(1, 2), st.integers(0, 9), st.integers(0, 5))
@@ -23,14 +24,6 @@ def test_the_pilots_are_cut_from_sionnas_for_the_whole_carrier(data, kind, lengt
     cut = np.s_[..., first : first + 9, 12 * start :]
     np.testing.assert_allclose(uplink.pilots(slot), user.dmrs_grid.swapaxes(1, 2)[cut], atol=1e-9)
     np.testing.assert_array_equal(uplink.is_data, ~user.dmrs_mask.T[cut])
-
-
-def changed(**values):
-    user = PUSCHConfig()
-    for path, value in values.items():
-        *owner, name = path.split("__")
-        setattr(getattr(user, *owner) if owner else user, name, value)
-    return user
 
 
 @pytest.mark.parametrize(

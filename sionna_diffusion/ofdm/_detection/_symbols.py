@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sionna_diffusion.core._backend import backend, ops
-from sionna_diffusion.core._constellation import Alphabet, bit_labels, standard_points
+from sionna_diffusion.core._constellation import Alphabet, bit_labels
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_pairs
 from sionna_diffusion.core._types import Tensor
@@ -44,10 +44,15 @@ class Points:
         labels = bit_labels(self.num_bits // self._num_axes)
         self._labels = layout.constant(labels)
         self._sides = layout.constant(np.concatenate([labels, 1 - labels], 1).T)
+        self._level_logits: Tensor = None
         if self._num_axes == 2:
             # Sionna's even bits choose I, and its odd bits choose Q in the same way.
             chosen = labels @ 2 ** np.arange(self.num_bits - 1, 0, -2)
-            self._levels = layout.constant(standard_points("qam", self.num_bits).real[chosen, None])
+            points, probabilities = alphabet.to_numpy()
+            self._levels = layout.constant(points.real[chosen, None])
+            shares = np.array([probabilities[points.real == x].sum() for x in points.real[chosen]])
+            if np.ptp(shares) > 1e-6:
+                self._level_logits = layout.constant(np.log(shares + 1e-30)[:, None])
 
     def posterior(self, noisy: Gaussian, prior: Tensor, is_hard: bool) -> Gaussian:
         """With ``is_hard``, the mean is the likeliest point, and the variance is its error."""
@@ -81,6 +86,7 @@ class Points:
         if self._num_axes == 2:
             points, values = self._levels, ops.concatenate([mean.real, mean.imag], 2)
             logits = ops.square(values - points) * -ops.concatenate([precision, precision], 2)
+            logits = logits if self._level_logits is None else logits + self._level_logits
         else:
             points = to_pairs(self._alphabet.points())
             if self._offsets is not None:

@@ -1,0 +1,67 @@
+"""The receivers, and a constellation that is trained through the amplifier."""
+
+from typing import Any
+
+import keras
+from keras import ops
+from sionna.phy.ofdm import ResourceGrid
+
+import sionna_diffusion as sd
+from sionna_diffusion.experiments.common import Tensor
+
+SIONNA, ONE_PASS, JOINT = "Sionna's receiver", "Ours in one pass", "JointReceiver"
+_NUM_BITS, _NUM_SUBCARRIERS = 8, 144
+#: That of the shaped transmitter at this MCS.
+_ENTROPY = 7.15
+
+
+def receiver(name: str, link: sd.ofdm.PUSCHLink, transmitter: Any) -> Any:
+    """Sionna's decodes plain OFDM only. One pass has no model of the hardware, and no feedback."""
+    if name == SIONNA:
+        return link.receiver(link.sionna_detector)
+    options = {"num_rounds": 1, "num_iter": 20, "models_hardware": False}
+    return sd.JointReceiver(transmitter, **options if name == ONE_PASS else {})
+
+
+class AmplifiedLink(keras.Model):
+    """From noise ``[rows, subcarriers, 2]`` to the bit-metric rate behind a saturation power of 1.
+
+    It trains the back-off, and with ``moves_points`` the points too. The probabilities stay those
+    of Maxwell-Boltzmann, and the demapper counts distortion as noise.
+    """
+
+    def __init__(self, transform_precoding: bool, moves_points: bool) -> None:
+        super().__init__()
+        probabilities = sd.maxwell_boltzmann(_NUM_BITS, entropy=_ENTROPY)
+        self.constellation = sd.ShapedConstellation(
+            "qam", _NUM_BITS, probabilities, trainable_points=moves_points
+        )
+        # In units of 100 dB, so that one learning rate suits it and the points.
+        self.backoff = self.add_weight(shape=(), initializer=keras.initializers.Constant(0.03))
+        self._source = sd.ShapedSymbolSource(self.constellation)
+        self._demapper = sd.PCSDemapper(self.constellation)
+        self._hardware = sd.OFDMHardware(
+            ResourceGrid(1, _NUM_SUBCARRIERS, 30e3), sd.RappAmplifier(0.0)
+        )
+        size = _NUM_SUBCARRIERS if transform_precoding else 1
+        self._spread, self._despread = sd.DFTPrecoder(size), sd.DFTDeprecoder(size)
+        self.built = True
+
+    def call(self, noise: Tensor) -> Tensor:
+        x, _, bits = self._source.sample(noise.shape[:2])
+        drive = ops.cast(10 ** (-5 * self.backoff), "complex64")
+        y = self._hardware(drive * self._spread(x)[:, None])[:, 0]
+        y, _ = self._despread(y + ops.view_as_complex(noise), 1.0)
+        y = y / ops.cast(ops.sum(_inner(x, y)) / ops.sum(_inner(x, x)), "complex64")
+        llrs = self._demapper(y, ops.mean(_inner(y - x, y - x)))
+        return sd.evaluation.bit_metric_rate(bits, llrs, _NUM_BITS, _ENTROPY, -1)
+
+    def compute_loss(
+        self, x: Any = None, y: Any = None, y_pred: Any = None, *_: Any, **__: Any
+    ) -> Tensor:
+        """The rate, negated."""
+        return -ops.mean(y_pred)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return ops.real(a) * ops.real(b) + ops.imag(a) * ops.imag(b)
