@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from sionna_diffusion.core._checks import check_data
-from sionna_diffusion.readers._names import is_whole, words
-from sionna_diffusion.readers._notes import SCALE, check_meaning, check_scale, scale_advice
+from sionna_diffusion.readers._names import words
+from sionna_diffusion.readers._notes import check_meaning, check_scale
 from sionna_diffusion.readers._pairs import label_columns
 from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints, Stored, in_memory
 
@@ -56,12 +56,11 @@ def _matches(arrays: Arrays, name: str) -> list[str]:
 
 def relabelled(name: str, stored: Stored, hints: Hints, axis: int | None = None) -> Arrays:
     """The signals of an array whose columns the user has named. A vector is cut into rows."""
-    names, values = list(hints.columns or ()), check_data(f"The array {name!r}", stored.read())
+    names, values = hints.columns or (), check_data(f"The array {name!r}", stored.read())
     if axis is None:
         if values.size == max(values.shape, default=1) and values.size % len(names) == 0:
             values = values.reshape(-1, len(names))
-        fitting = [index for index, length in enumerate(values.shape) if length == len(names)]
-        axis = fitting[0] if len(fitting) == 1 else -1
+        axis = values.shape.index(len(names)) if values.shape.count(len(names)) == 1 else -1
     if values.shape[axis:][:1] != (len(names),):
         raise ValueError(f"{name!r} has shape {values.shape}, and columns= has {len(names)} names")
     columns = [in_memory(column) for column in np.moveaxis(values, axis, 0)]
@@ -85,10 +84,5 @@ def values_of(
         check_meaning(key, stored, values)
     if hints.scale is not None:
         return values.astype(np.result_type(values, float)) * hints.scale
-    check_scale(stored)
-    for other, factor in arrays.items():
-        is_factor = factor.size == 1 and re.fullmatch(rf"(.*[./])?{SCALE}", other, re.IGNORECASE)
-        if is_factor and not is_named and factor.read().item() != 1 and is_whole(values):
-            advice = scale_advice(factor.read().item())
-            raise ValueError(f"{key!r} holds integers, and {other!r} is beside it; {advice}")
+    check_scale(stored, values, {} if is_named else arrays)
     return values

@@ -1,21 +1,22 @@
 """Text files: a plain table, or one below the header of a Keysight or Rohde & Schwarz analyser."""
 
-import dataclasses
 import itertools
 import re
 from pathlib import Path
 
 from sionna_diffusion.core._files import as_text, limited_bytes
-from sionna_diffusion.readers._foreign import OCTAVE_ADVICE
-from sionna_diffusion.readers._numbers import is_numeric
+from sionna_diffusion.readers._cells import Lines, is_numeric
+from sionna_diffusion.readers._pairs import label_columns
 from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints
-from sionna_diffusion.readers._table import Lines, Table, as_notes, parse_table, table_arrays
+from sionna_diffusion.readers._table import parse_table
 
 MAX_BYTES = 2**27
+OCTAVE_ADVICE = "it is in one of Octave's own formats; in Octave, save it with save -v7"
 _MAX_HEADER_LINES = 1000
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--", "\ufeff\N{ZERO WIDTH SPACE}\x1a")
-_SEPARATOR = re.compile(r'[\s,;"]+')
+_WORD = re.compile(r'[^\s,;"]+')
 _VSA_SECTION = re.compile(r'[\s"]*([XY]\d*(?:_\d+)?)[\s,;"]*')
+_ROHDE_PARTS = {"complex": ["I", "Q"], "polar": ["magnitude", "phase rad"], "real": [UNNAMED]}
 
 
 def text_arrays(path: Path, hints: Hints) -> Arrays:
@@ -25,36 +26,23 @@ def text_arrays(path: Path, hints: Hints) -> Arrays:
         raise ValueError("it is a binary file, or UTF-16 without its mark; save it as UTF-8")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = dict(itertools.islice(enumerate(text.split("\n"), 1), hints.skip_rows, None))
-    head = dict(itertools.islice(lines.items(), _MAX_HEADER_LINES))
-    keys = _settings(head)
-    if "dataimportexport_mandatorydata" in keys:
-        return _rohde_schwarz(lines, head, hints)
-    if "xdelta" in keys and keys.keys() & {"xstart", "xdomain", "inputzoom", "inputcenter"}:
-        return _vsa(lines, hints)
+    settings: dict[str, str] = {}
+    for line in itertools.islice(lines.values(), _MAX_HEADER_LINES):
+        key, value, *_ = *_WORD.findall(line.lower()), "", ""
+        settings.setdefault(key, value)
+    if "dataimportexport_mandatorydata" in settings:
+        return _rohde_schwarz(lines, settings, hints)
+    if "xdelta" in settings and settings.keys() & {"xstart", "xdomain", "inputzoom", "inputcenter"}:
+        return _vsa(lines, settings, hints)
     # One real matrix of Octave's is a table with comments.
-    kinds = re.findall(r"^[#%] name: .*\n[#%] type: (.*)", text, re.MULTILINE)
-    if kinds and (kinds not in (["matrix"], ["float matrix"]) or "# ndims:" in text):
-        raise ValueError(OCTAVE_ADVICE)
-    if kinds:
+    if kinds := re.findall(r"^[#%] name: .*\n[#%] type: (.*)", text, re.MULTILINE):
+        if kinds not in (["matrix"], ["float matrix"]) or "# ndims:" in text:
+            raise ValueError(OCTAVE_ADVICE)
         lines = {number: line for number, line in lines.items() if not line.startswith(("#", "%"))}
-    return table_arrays(parse_table(lines, hints), hints)
+    return parse_table(lines, hints).signals(hints)
 
 
-def _fields(line: str) -> list[str]:
-    return [field for field in _SEPARATOR.split(line) if field] or [""]
-
-
-def _settings(lines: Lines) -> dict[str, str]:
-    """The first word of each line and the word after it, in lower case."""
-    rows = (_fields(line.lower()) for line in lines.values())
-    return {key: "".join(values[:1]) for key, *values in rows}
-
-
-def _with_header(table: Table, header: Lines) -> Table:
-    return table._replace(notes=as_notes(header) + table.notes)
-
-
-def _vsa(lines: Lines, hints: Hints) -> Arrays:
+def _vsa(lines: Lines, settings: dict[str, str], hints: Hints) -> Arrays:
     """Settings, then each trace below a line such as Y or Y2, which some writers leave out."""
     header: Lines = {}
     traces: dict[str, Lines] = {}
@@ -65,10 +53,10 @@ def _vsa(lines: Lines, hints: Hints) -> Arrays:
                 raise ValueError(f"line {number} begins a second trace {section[1]}")
             current = traces[section[1]] = {}
             continue
-        if current is header and is_numeric(_fields(line)[0]):
+        if current is header and (word := _WORD.search(line)) and is_numeric(word[0]):
             current = traces["Y"] = {}
         current[number] = line
-    if _settings(header).get("xdomain") == "1":
+    if settings.get("xdomain") == "1":
         start = min(itertools.chain(*traces.values()), default=1)
         raise ValueError(
             "its XDomain is 1, so this Keysight VSA trace is a spectrum and not samples in time; "
@@ -76,51 +64,37 @@ def _vsa(lines: Lines, hints: Hints) -> Arrays:
         )
     arrays: Arrays = {}
     for name, trace in traces.items():
-        if name.startswith("Y"):
-            found = table_arrays(_with_header(parse_table(trace, _plain(hints)), header), hints)
-            arrays |= {name if len(found) == 1 else f"{name} {k}": v for k, v in found.items()}
+        found = parse_table(trace, hints, header).signals(hints) if name[0] == "Y" else {}
+        arrays |= {name if len(found) == 1 else f"{name} {k}": v for k, v in found.items()}
     if not arrays:
         raise ValueError("it has the header of a Keysight VSA recording, and no samples")
     return arrays
 
 
-def _plain(hints: Hints) -> Hints:
-    """For the rows of an instrument, the first of which is never a header of pandas."""
-    return dataclasses.replace(hints, skip_rows=0)
-
-
-def _rohde_schwarz(lines: Lines, head: Lines, hints: Hints) -> Arrays:
+def _rohde_schwarz(lines: Lines, settings: dict[str, str], hints: Hints) -> Arrays:
     """Settings, then columns called NAME_I and NAME_Q, whatever the setting Format says."""
-    end = next((n for n, line in head.items() if "endheadersection" in line.lower()), None)
+    end = next((n for n, line in lines.items() if "endheadersection" in line.lower()), None)
     if end is None:
         raise ValueError("its Rohde & Schwarz header lacks DataImportExport_EndHeaderSection")
-    header = {number: line for number, line in head.items() if number <= end}
-    settings = _settings(dict(reversed(header.items())))  # The mandatory ones come first.
-    table = parse_table({n: line for n, line in lines.items() if n > end}, _plain(hints))
-    form = settings.get("format")
-    parts = {"complex": ("I", "Q"), "polar": ("magnitude", "phase rad"), "real": ("",)}
-    if form not in parts:
+    if (form := settings.get("format")) not in _ROHDE_PARTS:
         raise ValueError(f"its Rohde & Schwarz Format is {form!r}, not complex, polar or real")
-    width, found = len(parts[form]), len(table.columns)
-    if found / width != float(settings.get("numberofchannels", found // width)):
+    scales = {n: line for n, line in lines.items() if n < end and "scal" in line.lower()}
+    table = parse_table({n: line for n, line in lines.items() if n > end}, hints, scales)
+    parts, found, num_rows = _ROHDE_PARTS[form], len(table.columns), table.columns[0].size
+    if found / len(parts) != float(settings.get("numberofchannels", found // len(parts))):
         raise ValueError(f"its {found} columns do not fit its NumberOfChannels and Format")
-    num_rows = table.columns[0].size
     for key, stated in settings.items():
         if re.fullmatch(r"ch\d+_samples", key) and stated != str(num_rows):
             raise ValueError(f"its header states {stated} samples, and it has {num_rows}")
-    own = table.names or [f"channel {index // width}" for index in range(found)]
-    channels = [re.sub(r"_[^_]*$", "", name) for name in own[::width]]
-    if form == "complex" and any(name.lower().endswith("_q") for name in own[::width]):
-        raise ValueError(f"its columns {own} put Q first; give skip_rows={end} to go by the names")
-    said = {n: line for n, line in header.items() if "scal" in line.lower()}
-    table = _with_header(table, said)
+    names = table.names[:: len(parts)] or [f"channel {n}" for n in range(found // len(parts))]
+    if form == "complex" and any(name.lower().endswith("_q") for name in names):
+        raise ValueError(f"its columns put Q first; give skip_rows={end} to go by their names")
     if hints.columns:
-        return table_arrays(table, hints)
-    if len(set(channels)) < len(channels):
-        raise ValueError(f"its channels {channels} repeat a name; give others with columns=")
+        return table.signals(hints)
     arrays: Arrays = {}
-    for index, channel in enumerate(channels):
-        names = [f"{UNNAMED} {part}" for part in parts[form]]
-        own_table = table._replace(names=names, columns=table.columns[index * width :][:width])
-        (arrays[channel],) = table_arrays(own_table, hints).values()
+    for index, name in enumerate(names):
+        if (channel := re.sub(r"_[^_]*$", "", name)) in arrays:
+            raise ValueError(f"two channels are called {channel!r}; give names with columns=")
+        columns = table.columns[index * len(parts) :][: len(parts)]
+        (arrays[channel],) = label_columns(parts, columns, hints.phase_unit, table.notes).values()
     return arrays

@@ -1,36 +1,35 @@
 """HDF5 files, and MAT-files of version 7.3, which are HDF5 with their axes reversed."""
 
-import dataclasses
-import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import h5py
 import numpy as np
 
-from sionna_diffusion.readers._nested import Budget, gathered, matlab_object, prefixed
+from sionna_diffusion.readers._nested import Walker, matlab_object
 from sionna_diffusion.readers._stored import (
     MAX_NOTE_LENGTH,
     Arrays,
-    Note,
+    Notes,
     Stored,
     by_field,
     check_size,
-    text_variable,
+    in_memory,
     unreadable,
 )
 
-_MAX_TEXTS = 64
-_ELSEWHERE = "the data lies in another file, which this one only points to; give that file"
+_ELSEWHERE = unreadable("the data lies in another file that this one points to; give that file")
+_PANDAS = unreadable("the data is a table of pandas; load it with read_hdf and save it with to_csv")
+# The records in which MATLAB keeps complex numbers, and h5py those of integers.
+_COMPLEX = (("real", "imag"), ("r", "i"))
 
 
 def hdf5_arrays(file: h5py.File, is_matlab: bool) -> Arrays:
     """Every numeric dataset, and all text. They can be read while ``file`` is open."""
     # A group that Octave wrote has this attribute, and MATLAB's order of axes.
-    is_matlab = is_matlab or any(
-        "OCTAVE_NEW_FORMAT" in file[name].attrs for name in file if _is_own(file, name)
-    )
-    found = _Walker(is_matlab).contents(file, ())
+    is_octave = any("OCTAVE_NEW_FORMAT" in file[n].attrs for n in file if _is_own(file, n))
+    found = _Walker(is_matlab or is_octave).contents(file)
     return {key[1:]: stored for key, stored in found.items()}
 
 
@@ -38,23 +37,17 @@ def _is_own(group: h5py.Group, name: str) -> bool:
     return isinstance(group.get(name, getlink=True), h5py.HardLink)
 
 
-def _as_text(value: Any) -> str:
-    items = np.ravel(value)[:_MAX_TEXTS].tolist()
-    text = ", ".join(
-        v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in items
-    )
-    return text[:MAX_NOTE_LENGTH]
+def _text(value: Any) -> str:
+    items = np.ravel(value)[:64].tolist()
+    texts = (v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in items)
+    return ", ".join(texts)[:MAX_NOTE_LENGTH]
 
 
-def _attribute(item: Any, name: str) -> str:
-    return _as_text(item.attrs[name]) if name in item.attrs else ""
-
-
-def _attribute_notes(item: Any) -> tuple[Note, ...]:
+def _attribute_notes(item: Any) -> Notes:
     """Text and single numbers. Names in capitals are the library's own."""
     values = {name: np.ravel(item.attrs[name]) for name in item.attrs if not name.isupper()}
     return tuple(
-        (f"the attribute {name!r}", f"{name}: {_as_text(value)}")
+        (f"the attribute {name!r}", f"{name}: {_text(value)}")
         for name, value in values.items()
         if value.size == 1 or value.dtype.kind in "SUO"
     )
@@ -69,93 +62,78 @@ def _read(dataset: h5py.Dataset) -> np.ndarray:
     check_size(max(dataset.size, math.prod(dataset.chunks or ())) * dataset.dtype.itemsize)
     if dataset.size and not dataset.id.get_storage_size():
         raise ValueError(f"the dataset {dataset.name!r} was created and never written")
-    return np.asarray(dataset[()])
+    values = np.asarray(dataset[()])
+    if (names := values.dtype.names) and names in _COMPLEX:
+        return values[names[0]] + 1j * values[names[1]].astype(float)
+    return values
 
 
-def _complex(values: np.ndarray) -> np.ndarray:
-    """From the records in which MATLAB keeps complex numbers, and h5py those of integers."""
-    if (names := values.dtype.names) is None:
-        return values
-    return values[names[0]] + 1j * values[names[1]].astype(float)
+def _targets(references: h5py.Dataset) -> Iterator[Any]:
+    yield from map(references.file.get, _read(references).ravel())
 
 
-class _Walker:
+class _Walker(Walker):
     def __init__(self, is_matlab: bool) -> None:
-        self._is_matlab, self._budget = is_matlab, Budget()
+        self._is_matlab = is_matlab
         self._groups: set[Any] = set()
 
-    def contents(self, item: Any, notes: tuple[Note, ...]) -> Arrays:
+    def contents(self, item: Any, notes: Notes = ()) -> Arrays:
         """What a group or a dataset holds, by what follows its name."""
+        kind, is_group = _text(item.attrs.get("MATLAB_class", "")), isinstance(item, h5py.Group)
         if "pandas_type" in item.attrs:
-            cause = "the data is a table of pandas; load it with read_hdf and save it with to_csv"
-            return {"": unreadable(cause)}
-        kind = _attribute(item, "MATLAB_class")
+            return {"": _PANDAS}
         if "MATLAB_empty" in item.attrs:
             return {}
         if "MATLAB_sparse" in item.attrs:
             return matlab_object("sparse")
         # An object of the old kind is a group, and is read as a struct.
-        if "MATLAB_object_decode" in item.attrs and not (
-            isinstance(item, h5py.Group) and matlab_object(kind)
-        ):
+        if "MATLAB_object_decode" in item.attrs and not (is_group and matlab_object(kind)):
             return matlab_object(kind)
-        if not self._is_matlab:
-            notes += _attribute_notes(item)
-        if isinstance(item, h5py.Group):
-            return self._group(item, notes)
+        notes += () if self._is_matlab else _attribute_notes(item)
+        if is_group:
+            return self._group(item, kind, notes)
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return {}
-        if item.external or item.is_virtual:
-            return {"": unreadable(_ELSEWHERE)}
-        if self._is_matlab and h5py.check_ref_dtype(item.dtype):
-            return self._elements({"": item})
         return self._dataset(item, kind, notes)
 
-    def _group(self, group: h5py.Group, notes: tuple[Note, ...]) -> Arrays:
+    def _group(self, group: h5py.Group, kind: str, notes: Notes) -> Arrays:
         if group.id in self._groups:  # A second link to it, perhaps from inside.
             return {}
         self._groups.add(group.id)
-        if refusal := self._budget.refusal(len(group)):
-            return prefixed("/" * (group.name == "/"), refusal)
-        mark = "." if self._is_matlab else "/"
-        found: Arrays = {}
-        members = {}
-        for name in group:
-            if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
-                found[mark + name] = unreadable(_ELSEWHERE)
-            elif _is_own(group, name) and not (self._is_matlab and name.startswith("#")):
-                members[mark + name] = group[name]
         # Each field of a struct array is a list of references that has no class of its own.
-        if _attribute(group, "MATLAB_class") == "struct" and members:
-            first = next(iter(members.values()))
-            is_list = isinstance(first, h5py.Dataset) and h5py.check_ref_dtype(first.dtype)
-            if is_list and "MATLAB_class" not in first.attrs:
-                return self._elements(members)
-        for key, member in members.items():
-            found |= prefixed(key, self.contents(member, notes))
-        return found
+        first: Any = next(iter(group.values()), None) if kind == "struct" else None
+        is_list = isinstance(first, h5py.Dataset) and h5py.check_ref_dtype(first.dtype)
+        if is_list and "MATLAB_class" not in first.attrs:
+            fields = {f".{name}": _targets(field) for name, field in group.items()}
+            return self.gathered(first.shape[::-1], fields, self.contents)
 
-    def _elements(self, fields: dict[str, h5py.Dataset]) -> Arrays:
-        first = next(iter(fields.values()))
-        if refusal := self._budget.refusal(sum(field.size for field in fields.values())):
-            return refusal
-        references, file = {key: _read(field).ravel() for key, field in fields.items()}, first.file
-        return gathered(first.shape[::-1], references, lambda item: self.contents(file[item], ()))
+        def member(name: str) -> Arrays:
+            if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+                return {"": _ELSEWHERE}
+            is_internal = self._is_matlab and name.startswith("#")
+            return (
+                self.contents(group[name], notes)
+                if _is_own(group, name) and not is_internal
+                else {}
+            )
 
-    def _dataset(self, dataset: h5py.Dataset, kind: str, notes: tuple[Note, ...]) -> Arrays:
+        mark = "." if self._is_matlab else "/"
+        return self.gathered((), {mark + name: [name] for name in group}, member)
+
+    def _dataset(self, dataset: h5py.Dataset, kind: str, notes: Notes) -> Arrays:
         dtype = dataset.dtype
+        if dataset.external or dataset.is_virtual:
+            return {"": _ELSEWHERE}
+        if self._is_matlab and h5py.check_ref_dtype(dtype):
+            return self.gathered(dataset.shape[::-1], {"": _targets(dataset)}, self.contents)
         if kind == "char" or h5py.check_string_dtype(dtype):
             if not 0 < dataset.nbytes <= MAX_NOTE_LENGTH or not dataset.id.get_storage_size():
                 return {}
             values = _read(dataset)
-            text = "".join(map(chr, values.T.ravel())) if kind == "char" else _as_text(values)
-            return {"": text_variable(text)}
-        is_pair = dtype.base.names in (("real", "imag"), ("r", "i"))
-        if self._is_matlab and (dtype.kind in "iufc" or is_pair):
-            return {"": Stored(dataset.shape[::-1], lambda: _complex(_read(dataset).T), "matlab")}
-        stored = Stored(dataset.shape + dtype.shape, functools.partial(_read, dataset), notes=notes)
-        if is_pair:
-            return {"": dataclasses.replace(stored, read=lambda: _complex(_read(dataset)))}
-        unit = _attribute(dataset, "units") or _attribute(dataset, "unit")
-        found = by_field(dataset.name, dtype.base, dataclasses.replace(stored, unit=unit))
-        return {key.removeprefix(dataset.name): value for key, value in found.items()}
+            text = "".join(map(chr, values.T.ravel())) if kind == "char" else _text(values)
+            return {"": in_memory(text, "text")}
+        unit = _text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
+        stored = Stored(dataset.shape + dtype.shape, lambda: _read(dataset), unit=unit, notes=notes)
+        if self._is_matlab:
+            stored = Stored(dataset.shape[::-1], lambda: _read(dataset).T, "matlab")
+        return {"": stored} if dtype.base.names in _COMPLEX else by_field("", dtype.base, stored)

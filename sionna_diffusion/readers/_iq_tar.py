@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from defusedxml import ElementTree
 
-from sionna_diffusion.readers._samples import Recording, channels_of, numbered, tar_members
+from sionna_diffusion.readers._recordings import Recording, numbered, tar_members
 from sionna_diffusion.readers._stored import Arrays
 
 _MAX_XML_BYTES = 2**24
@@ -22,10 +22,10 @@ _WIDTHS = {"complex": 2, "polar": 2, "real": 1}
 def iq_tar_arrays(path: Path) -> Arrays:
     """The channels in volts, by their names if the file has any."""
     members = tar_members(path)
-    described = [span for name, span in members.items() if name.lower().endswith(".xml")]
+    described = [data for name, data in members.items() if name.lower().endswith(".xml")]
     if len(described) != 1 or described[0].size > _MAX_XML_BYTES:
         raise ValueError("an .iq.tar of Rohde & Schwarz holds one XML file, of at most 16 MiB")
-    root = ElementTree.fromstring(described[0].read())
+    root = ElementTree.fromstring(described[0].tobytes())
 
     def field(tag: str, default: str = "") -> str:
         if not (text := (root.findtext(f"{{*}}{tag}") or default).strip()):
@@ -45,8 +45,8 @@ def iq_tar_arrays(path: Path) -> Arrays:
     if recording.num_samples != int(field("Samples")):
         raise ValueError(f"it states {field('Samples')} samples, and has {recording.num_samples}")
 
-    def read(start: int, stop: int) -> np.ndarray:
-        values = recording.read(start, stop).astype(float)
+    def in_volts(stored: np.ndarray) -> np.ndarray:
+        values = stored.astype(float)
         if form == "polar":
             return factor * values[:, 0::2] * np.exp(1j * values[:, 1::2])
         values *= factor
@@ -55,4 +55,4 @@ def iq_tar_arrays(path: Path) -> Arrays:
     names = [(name.text or "").strip() for name in root.iterfind(".//{*}ChannelName")]
     if not (all(names) and len(set(names)) == len(names) == num_channels):
         names = numbered(num_channels)
-    return channels_of(read, recording.num_samples, names)
+    return recording.arrays(in_volts, names)

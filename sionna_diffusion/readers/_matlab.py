@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
-from sionna_diffusion.readers._nested import Budget, gathered, matlab_object, prefixed
-from sionna_diffusion.readers._stored import Arrays, Stored, check_size, text_variable
+from sionna_diffusion.readers._nested import Walker, matlab_object
+from sionna_diffusion.readers._stored import Arrays, check_size, in_memory
 
 _LOCK = threading.Lock()
 
@@ -66,16 +66,17 @@ def matlab_arrays(path: Path) -> Arrays:
     """Every numeric array, with MATLAB's axes, and all text."""
     check_size(size := _unpacked_size(path))
     arrays: Arrays = {}
-    budget = Budget()
+    walker = Walker()
     for name, value in _variables(path, size):
         own = value.item()[0].decode() if name == "None" else name  # SciPy's name for an object.
-        if (found := prefixed(own, _contents(value, budget))).keys() & arrays.keys():
+        found = {own + key: stored for key, stored in _contents(walker, value).items()}
+        if found.keys() & arrays.keys():
             raise ValueError(f"it has two variables called {own!r}")
         arrays |= found
     return arrays
 
 
-def _contents(value: Any, budget: Budget) -> Arrays:
+def _contents(walker: Walker, value: Any) -> Arrays:
     if isinstance(value, MatlabOpaque):
         return matlab_object(value.item()[2].decode())
     if value is None or isinstance(value, MatlabFunction):
@@ -85,11 +86,9 @@ def _contents(value: Any, budget: Budget) -> Arrays:
     if isinstance(value, MatlabObject) and not matlab_object(value.classname):
         return {}
     if value.dtype.kind == "U":
-        return {"": text_variable(" ".join(value.ravel()))}
+        return {"": in_memory(" ".join(value.ravel()), "text")}
     if value.dtype.kind in "iufc":
-        return {"": Stored(value.shape, lambda: value, "matlab")}
-    fields = {f".{name}": value[name] for name in value.dtype.names or ()} or {"": value}
-    if refusal := budget.refusal(value.size * len(fields)):
-        return refusal
-    columns = {key: field.ravel("F") for key, field in fields.items()}
-    return gathered(value.shape, columns, functools.partial(_contents, budget=budget))
+        return {"": in_memory(value, "matlab")}
+    fields = {f".{name}": value[name].T.flat for name in value.dtype.names or ()}
+    contents = functools.partial(_contents, walker)
+    return walker.gathered(value.shape, fields or {"": value.T.flat}, contents)

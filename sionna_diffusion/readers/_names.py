@@ -2,17 +2,16 @@
 
 import re
 
-import numpy as np
-
 REAL = {"i", "re", "real", "inphase"}
 IMAGINARY = {"q", "im", "imag", "imaginary", "quadrature"}
-MAGNITUDE = {"mag", "magnitude", "abs", "modulus"}
+PART = REAL | IMAGINARY
+DECIBELS = {"db", "dbv", "dbfs", "dbm", "dbw", "dbc"}
+MAGNITUDE = {"mag", "magnitude", "abs", "modulus"} | DECIBELS
 #: Alone, these name a real signal. Beside a phase they are its magnitude.
 AMPLITUDE = {"amplitude", "ampl", "amp"}
 PHASE = {"phase", "angle", "arg"}
 DEGREES, RADIANS = {"deg", "degree", "degrees"}, {"rad", "radian", "radians"}
-DECIBELS = {"db", "dbv", "dbfs", "dbm", "dbw", "dbc"}
-POLAR = MAGNITUDE | PHASE | DEGREES | RADIANS | DECIBELS
+POLAR = MAGNITUDE | PHASE | DEGREES | RADIANS
 INDEX = {"t", "time", "timestamp", "n", "index", "idx", "no", "nr", "id", "unnamed", "sample"}
 INDEX |= {"f", "freq", "frequency", "k", "subcarrier"}
 INPUT = {"x", "in", "input", "tx", "sent", "vin"}
@@ -41,22 +40,3 @@ def words(name: str) -> list[str]:
 def says(name: str, meaning: set[str]) -> bool:
     """Whether one of a name's words is among those of ``meaning``."""
     return not meaning.isdisjoint(words(name))
-
-
-def is_part(name: str) -> bool:
-    """Whether a name says real or imaginary part."""
-    return says(name, REAL | IMAGINARY)
-
-
-def is_index(name: str, values: np.ndarray) -> bool:
-    """Whether a column only counts or times the rows."""
-    if np.iscomplexobj(values):
-        return False
-    if re.fullmatch(r"(Unnamed: 0[.\d]*)?", name) and is_whole(values):
-        return True  # The index of pandas, which sorting and joining leave in any order.
-    return (words(name) or ["index"])[0] in INDEX and bool(np.all(values[1:] > values[:-1]))
-
-
-def is_whole(values: np.ndarray) -> bool:
-    """Whether all values are integers, whatever their type."""
-    return bool(np.all(values == np.round(values)))

@@ -1,31 +1,26 @@
-"""Titles, comments, attributes and text variables that change what a file's numbers mean."""
+"""Names, titles, comments, attributes and text variables that change what the numbers mean."""
 
 import re
 
 import numpy as np
 
 from sionna_diffusion.readers import _names
-from sionna_diffusion.readers._names import IMAGINARY, INPUT, OUTPUT, PHASE, REAL, says, words
-from sionna_diffusion.readers._stored import Note, Stored
+from sionna_diffusion.readers._names import IMAGINARY, INPUT, OUTPUT, PHASE, POLAR, REAL, says
+from sionna_diffusion.readers._stored import Arrays, Stored
 
-SCALE = r"(?:y|iq|data)?[ _]?(?:scal(?:e|ing)(?:[ _]?factor)?|multiplier)"
+_SCALE = r"(?:y|iq|data)?[ _]?(?:scal(?:e|ing)(?:[ _]?factor)?|multiplier)"
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
-_SCALE_NOTE = re.compile(
-    rf'(?:^|[,;] ?)"?{SCALE}(?: ?[(\[]\w*[)\]])?[\s:=,;"]+({_NUMBER})', re.IGNORECASE
-)
-_OFFSET_NOTE = re.compile(rf"add_offset: ({_NUMBER})")
+_SCALE_NOTE = re.compile(rf'(?:^|[,;] ?)"?{_SCALE}(?: ?[(\[]\w*[)\]])?[\s:=,;"]+({_NUMBER})', re.I)
+_SCALE_ADVICE = "give scale={} to apply that factor, or scale=1 for the numbers as stored"
 # "Level (dBm): -10" and "at 20 dBm" are settings of the measurement, and say nothing of columns.
-_SETTING = re.compile(rf'[^\d:=,;\t]*[:=,;\t][\s"]*{_NUMBER} ?[^\s\d,;]*[\s,;"]*', re.IGNORECASE)
-_QUANTITY = re.compile(r"\d ?(?:dB\w*|deg\w*|rad\b|\N{DEGREE SIGN})|polar[ -]cod", re.IGNORECASE)
-_POLAR_FORMAT = re.compile(r"(?:format|coordinates|representation)\W+polar", re.IGNORECASE)
+_SETTING = re.compile(rf'[^\d:=,;\t]*[:=,;\t][\s"]*{_NUMBER} ?[^\s\d,;]*[\s,;"]*', re.I)
+_QUANTITY = re.compile(r"\d ?(?:dB\w*|deg\w*|rad\b|\N{DEGREE SIGN})|polar[ -]cod", re.I)
+_POLAR_FORMAT = re.compile(r"(?:format|coordinates|representation)\W+polar", re.I)
+_ADVICE = 'name the columns, such as columns=["I", "Q"] or columns=["magnitude", "phase deg"]'
 
 
 def _said(text: str) -> list[str]:
-    return [] if _SETTING.fullmatch(text) else words(_QUANTITY.sub("", text))
-
-
-def _quoted(note: Note) -> str:
-    return f"{note[0]} says {note[1]!r:.100}"
+    return [] if _SETTING.fullmatch(text) else _names.words(_QUANTITY.sub("", text))
 
 
 def _order(said: list[str], first: set[str], second: set[str]) -> str:
@@ -33,52 +28,43 @@ def _order(said: list[str], first: set[str], second: set[str]) -> str:
     return "".join("1" if word in first else "2" for word in said if word in first | second)
 
 
-def check_scale(stored: Stored) -> None:
+def check_scale(stored: Stored, values: np.ndarray, beside: Arrays) -> None:
     """Refuses numbers that come with a factor, since it may or may not have been applied."""
-    for note in stored.notes:
-        if (offset := _OFFSET_NOTE.match(note[1])) and float(offset[1]) != 0:
-            raise ValueError(f"{_quoted(note)}; give scale=1 for the numbers as they are stored")
-        if (found := _SCALE_NOTE.search(note[1])) and float(found[1].replace(",", ".")) != 1:
-            raise ValueError(f"{_quoted(note)}; {scale_advice(found[1].replace(',', '.'))}")
-
-
-def scale_advice(factor: object) -> str:
-    """The two ways to settle a factor."""
-    return f"give scale={factor} to apply that factor, or scale=1 for the numbers as stored"
+    for where, text in stored.notes:
+        if (offset := re.match(rf"add_offset: ({_NUMBER})", text)) and float(offset[1]) != 0:
+            raise ValueError(f"{where} says {text!r:.100}; give scale=1 for the numbers as stored")
+        if (found := _SCALE_NOTE.search(text)) and float(factor := found[1].replace(",", ".")) != 1:
+            raise ValueError(f"{where} says {text!r:.100}; {_SCALE_ADVICE.format(factor)}")
+    for name, other in beside.items():
+        is_factor = other.size == 1 and re.fullmatch(rf"(.*[./])?{_SCALE}", name, re.I)
+        if is_factor and other.read().item() != 1 and np.all(values == np.round(values)):
+            advice = _SCALE_ADVICE.format(other.read().item())
+            raise ValueError(f"it holds integers, and {name!r} beside them; {advice}")
 
 
 def check_meaning(name: str, stored: Stored, values: np.ndarray) -> None:
     """Refuses numbers that their name, unit or notes show to be other than a whole signal."""
-    advice = (
-        'say what the columns are with columns=, such as columns=["I", "Q"] or '
-        'columns=["magnitude", "phase deg"]'
-    )
     is_real, is_vector = not np.iscomplexobj(values), values.size == max(values.shape, default=1)
     label = f"{name} ({stored.unit})" if stored.unit else name
-    if is_real and _names.is_part(name):
-        raise ValueError(
-            f"{name!r} is one of I and Q, and the other is missing or holds no numbers; {advice}"
-        )
+    if is_real and says(name, _names.PART):
+        raise ValueError(f"{name!r} is one of I and Q, and the other has no numbers; {_ADVICE}")
     is_power = says(name, {"power", "pin", "pout"}) or stored.unit in ("W", "mW")
-    if is_real and (is_power or says(label, _names.POLAR | {"polar"})):
-        raise ValueError(f"{label!r} is a magnitude or a phase, and a signal needs both; {advice}")
+    if is_real and (is_power or says(label, POLAR | {"polar"})):
+        raise ValueError(f"{label!r} is a magnitude or a phase, and a signal needs both; {_ADVICE}")
     if is_real and is_vector and says(name, {"iq", "interleaved"}):
         raise ValueError(
             f'{name!r} is one row of real numbers; if I and Q take turns, give columns=["I", "Q"], '
             'and else columns=["signal"]'
         )
-    for note in stored.notes:
-        if (is_real and _is_other_than_iq(_said(note[1]), is_vector)) or (
-            _POLAR_FORMAT.search(note[1]) and says(name, {"iq"})
-        ):
-            raise ValueError(f"{_quoted(note)}, so the numbers may not be I and Q; {advice}")
+    for where, text in stored.notes:
+        is_polar = _POLAR_FORMAT.search(text) and says(name, {"iq"})
+        if is_polar or (is_real and _is_other_than_iq(_said(text), is_vector)):
+            raise ValueError(f"{where} says {text!r:.100}, so it may not be I and Q; {_ADVICE}")
 
 
 def _is_other_than_iq(said: list[str], is_vector: bool) -> bool:
-    found = set(said)
-    if found & (_names.POLAR - PHASE | {"polar"}):
-        return True
-    if found & PHASE and found & (_names.AMPLITUDE | {"gain", "power", "level", "envelope"}):
+    found, sizes = set(said), _names.AMPLITUDE | {"gain", "power", "level", "envelope"}
+    if found & (POLAR - PHASE | {"polar"}) or (found & PHASE and found & sizes):
         return True
     if is_vector:
         return "interleaved" in found
@@ -92,14 +78,14 @@ def _is_other_than_iq(said: list[str], is_vector: bool) -> bool:
 def check_input_first(name: str, stored: Stored) -> None:
     """Refuses to take the first signal for the input if the file speaks of the output first."""
     in_name = [("the name", name)] if says(name, INPUT) and says(name, OUTPUT) else []
-    for note in (*in_name, *stored.notes):
-        said = _said(note[1])
+    for where, text in (*in_name, *stored.notes):
+        said = _said(text)
         # Without an "out", an "in" is the preposition.
         order = _order(said, INPUT if "out" in said else INPUT - {"in"}, OUTPUT)
         if "21" in order or (order.startswith("2") and (len(said) < 4 or "first" in said)):
             raise ValueError(
-                f"{_quoted(note)}, so the input may not come first; name the columns, such as "
-                'columns=["output", "input"] or columns=["I_out", "Q_out", "I_in", "Q_in"]'
+                f"{where} says {text!r:.100}, so the input may not come first; name the columns, "
+                'such as columns=["y", "x"] or columns=["I_out", "Q_out", "I_in", "Q_in"]'
             )
 
 
@@ -110,7 +96,7 @@ def check_no_index(table: np.ndarray) -> None:
     first, others = np.real(table[:, 0]), table[:, 1:]
     is_counter = first[0] in (0, 1) and np.array_equal(first, first[0] + np.arange(len(first)))
     # A few even steps may be chance, and a test signal has them in every column.
-    is_apart = len(first) > 3 or np.iscomplexobj(others) or not _names.is_whole(others)
+    is_apart = len(first) > 3 or np.iscomplexobj(others) or np.any(others % 1)
     is_telling = len(first) >= 8 or (is_counter and is_apart)
     if is_telling and first[1] > first[0] and _is_even(first) and not _is_even(others):
         raise ValueError(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from sionna_diffusion.readers._stored import (
     UNNAMED,
@@ -16,19 +17,15 @@ from sionna_diffusion.readers._stored import (
     Stored,
     by_field,
     check_size,
+    in_memory,
     naming,
-    text_variable,
 )
 
 
 def _header(file: IO[bytes], num_bytes: int) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and type, once the ``num_bytes`` of the file are seen to hold just that."""
-    form = np.lib.format
-    read = (
-        form.read_array_header_1_0
-        if form.read_magic(file) == (1, 0)
-        else form.read_array_header_2_0
-    )
+    is_first_version = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     stated, found = math.prod(shape) * dtype.itemsize, num_bytes - file.tell()
     if stated != found and not dtype.hasobject:
@@ -51,7 +48,7 @@ def npz_arrays(path: Path) -> Arrays:
     def read(member: zipfile.ZipInfo) -> np.ndarray:
         check_size(member.file_size)
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            return np.lib.format.read_array(file)
+            return npy.read_array(file)
 
     arrays: Arrays = {}
     with naming(path), zipfile.ZipFile(path) as archive:
@@ -64,7 +61,7 @@ def npz_arrays(path: Path) -> Arrays:
                 if dtype.hasobject and is_short and _holds_only_settings(file.read()):
                     continue
             if dtype.kind in "SU" and is_short and dtype.itemsize:
-                arrays[name] = text_variable(", ".join(map(str, read(member).ravel().tolist())))
+                arrays[name] = in_memory(", ".join(map(str, read(member).ravel().tolist())), "text")
             else:
                 arrays |= by_field(name, dtype, Stored(shape, functools.partial(read, member)))
     return arrays

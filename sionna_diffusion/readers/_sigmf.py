@@ -1,7 +1,7 @@
-"""SigMF recordings and archives."""
+"""SigMF recordings and archives. `sigmf` would take the header bytes of captures for samples."""
 
+import hashlib
 import json
-import posixpath
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from sionna_diffusion.core._files import as_text
-from sionna_diffusion.readers._samples import (
+from sionna_diffusion.readers._recordings import (
     Recording,
-    Span,
-    channels_of,
+    mapped,
     numbered,
     sample_bytes,
     tar_members,
-    whole_file,
 )
 from sionna_diffusion.readers._stored import UNNAMED, Arrays
 
@@ -26,55 +24,49 @@ _META, _DATA = ".sigmf-meta", ".sigmf-data"
 
 def sibling(path: Path, suffix: str) -> Path | None:
     """The file of the same stem with ``suffix`` in either letter case, if there is one."""
-    found = (path.with_suffix(suffix), path.with_suffix(suffix.upper()))
-    return next((candidate for candidate in found if candidate.is_file()), None)
+    return next(filter(Path.is_file, map(path.with_suffix, (suffix, suffix.upper()))), None)
 
 
 def sigmf_arrays(path: Path) -> Arrays:
     """The channels of the recording that ``path`` is the metadata or the data of."""
     if (meta := sibling(path, _META)) is None:
-        raise ValueError(
-            f"{path.with_suffix(_META).name} is missing; restore it, or give the type with dtype="
-        )
-    metadata = _metadata(meta.name, whole_file(meta))
+        raise ValueError(f"{path.stem}{_META} is missing; restore it, or give the type with dtype=")
+    metadata = _metadata(meta.name, mapped(meta))
     name = metadata["global"].get("core:dataset")
     data = meta.with_name(name) if name else sibling(path, _DATA)
     if data is None or not data.is_file():
-        raise ValueError(f"{name or path.with_suffix(_DATA).name} is missing")
+        raise ValueError(f"{name or path.stem + _DATA} is missing")
     if path.suffix.lower() == _DATA and not path.samefile(data):
         raise ValueError(f"{meta.name} describes {name}, and not this file")
-    return _channels(metadata, whole_file(data))
+    return _channels(data, metadata, mapped(data))
 
 
 def sigmf_archive_arrays(path: Path) -> Arrays:
     """The channels of every recording. If there are several, they go by their names."""
     members = tar_members(path)
     stems = [name.removesuffix(_META) for name in members if name.endswith(_META)]
-    if not stems:
-        raise ValueError(f"it holds no {_META} file")
+    if not stems or any(stem + _DATA not in members for stem in stems):
+        raise ValueError(f"it holds {list(members)!r:.200}, and a {_META} or {_DATA} is missing")
     arrays: Arrays = {}
     for stem in stems:
         metadata = _metadata(stem + _META, members[stem + _META])
-        named = posixpath.join(posixpath.dirname(stem), metadata["global"].get("core:dataset", ""))
-        if (data := members.get(named) or members.get(stem + _DATA)) is None:
-            raise ValueError(f"{stem}{_DATA} is missing")
-        for key, stored in _channels(metadata, data).items():
+        for key, stored in _channels(path, metadata, members[stem + _DATA]).items():
             arrays[key if len(stems) == 1 else stem if key == UNNAMED else f"{stem}/{key}"] = stored
     return arrays
 
 
-def _metadata(name: str, span: Span) -> dict[str, Any]:
-    if span.size > _MAX_METADATA_BYTES:
-        raise ValueError(f"{name} has {span.size} bytes, and the limit is {_MAX_METADATA_BYTES}")
+def _metadata(name: str, content: np.ndarray) -> dict[str, Any]:
+    if len(content) > _MAX_METADATA_BYTES:
+        raise ValueError(f"{name} has {len(content)} bytes, and the limit is {_MAX_METADATA_BYTES}")
     try:
-        metadata = json.loads(as_text(span.read()))
+        metadata = json.loads(as_text(content.tobytes()))
     except json.JSONDecodeError as error:
         raise ValueError(f"{name} is not valid JSON: {error}") from error
     # Some data sets, such as ORACLE, hold a dump of the sigmf package's whole object.
     metadata = metadata.get("_metadata", metadata)
     if not isinstance(metadata.get("global", {}).get("core:datatype"), str):
         raise ValueError(f'{name} has no core:datatype in its "global" part')
-    return dict(metadata)
+    return metadata
 
 
 def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:
@@ -84,51 +76,42 @@ def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:
     return int(value)
 
 
-def _spans(metadata: dict[str, Any], data: Span, width: int) -> list[Span]:
+def _spans(metadata: dict[str, Any], data: np.ndarray, width: int) -> list[np.ndarray]:
     """The stretches of samples between the headers of the captures and the trailing bytes."""
-    captures = metadata.get("captures") or []
+    captures, offset = metadata.get("captures") or [], _count(metadata["global"], "core:offset")
     starts = [_count(capture, "core:sample_start") for capture in captures]
     # A recording that is split over files counts its samples from the first of them.
-    if min(starts, default=0) >= (offset := _count(metadata["global"], "core:offset")):
+    if min(starts, default=0) >= offset:
         starts = [start - offset for start in starts]
-    spans, position, passed = [], data.start, 0
-    for index, (capture, start) in enumerate(zip(captures, starts, strict=True)):
+    edges, skipped = [0], 0
+    for capture, start in zip(captures, starts, strict=True):
         if header := _count(capture, "core:header_bytes"):
-            if index == 0 and start:
+            if capture is captures[0] and start:
                 raise ValueError("its first capture has header bytes, and does not start at 0")
-            spans.append(Span(data.path, position, (start - passed) * width))
-            position, passed = position + spans[-1].size + header, start
-    end = data.start + data.size - _count(metadata["global"], "core:trailing_bytes")
-    spans.append(Span(data.path, position, end - position))
-    if any(span.size < 0 for span in spans):
-        raise ValueError(
-            "its data is cut short, or its captures with header bytes are out of order"
-        )
-    return spans
+            edges += [start * width + skipped, start * width + skipped + header]
+            skipped += header
+    edges.append(len(data) - _count(metadata["global"], "core:trailing_bytes"))
+    if edges != sorted(edges):
+        raise ValueError("its data is cut short, or its captures are out of order")
+    return np.split(data, edges)[1::2]
 
 
-def _channels(metadata: dict[str, Any], data: Span) -> Arrays:
+def _channels(path: Path, metadata: dict[str, Any], data: np.ndarray) -> Arrays:
     fields = metadata["global"]
     datatype, num_channels = fields["core:datatype"], _count(fields, "core:num_channels", 1)
     spans = _spans(metadata, data, sample_bytes(datatype, num_channels))
     recording = Recording(spans, datatype, num_channels)
+    length, stated = recording.num_samples, fields.get("core:sha512")
     marks = [*(metadata.get("captures") or ()), *(metadata.get("annotations") or ())]
     ends = [_count(m, "core:sample_start") + _count(m, "core:sample_count") for m in marks]
-    if max(ends, default=0) > recording.num_samples + _count(fields, "core:offset"):
-        warnings.warn(
-            f"{data.path} has {recording.num_samples} samples, and its metadata speaks of "
-            f"{max(ends)}. It may be cut short.",
-            stacklevel=2,
-        )
+    if max(ends, default=0) > length + _count(fields, "core:offset"):
+        text = f"{path} has {length} samples, and its metadata speaks of {max(ends)}."
+        warnings.warn(f"{text} It may be cut short.", stacklevel=2)
 
-    def read(start: int, stop: int) -> np.ndarray:
-        from sigmf.hashing import calculate_sha512
-
-        values, stated = recording.read(start, stop), fields.get("core:sha512")
-        if stated and len(values) == recording.num_samples:  # A part is read without the rest.
-            found = calculate_sha512(filename=data.path, offset=data.start, size=data.size)
-            if found != stated.lower():
-                raise ValueError("its data does not have the hash that core:sha512 states")
+    def checked(values: np.ndarray) -> np.ndarray:
+        is_whole = len(values) == length  # A part is read without the rest.
+        if stated and is_whole and hashlib.sha512(data.data).hexdigest() != stated.lower():
+            raise ValueError("its data does not have the hash that core:sha512 states")
         return values
 
-    return channels_of(read, recording.num_samples, numbered(num_channels))
+    return recording.arrays(checked, numbered(num_channels))

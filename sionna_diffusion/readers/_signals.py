@@ -1,13 +1,11 @@
 """IQ samples and amplifier measurements from users' files."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.readers._choice import candidates, find, listing, relabelled, values_of
 from sionna_diffusion.readers._formats import opened
@@ -64,9 +62,9 @@ def read_iq(
     >>> sd.readers.read_iq(path)
     array([0.5-1.j  , 2. +0.25j])
     """
-    hints, part = Hints(dtype, columns, skip_rows, phase_unit, scale), _part(start, count)
+    hints = Hints(dtype, columns, skip_rows, phase_unit, scale, start, count)
     with opened(path, hints) as arrays:
-        return _signal(arrays, name, "name", hints, part)
+        return _columns(arrays, find(arrays, name), hints, name is not None)[0]
 
 
 def read_amplifier(
@@ -98,53 +96,34 @@ def read_amplifier(
     """
     if names is not None and (isinstance(names, str) or len(names) != 2):
         raise ValueError(f"names is {names!r}; use a pair (input, output).")
-    hints, part = Hints(dtype, columns, skip_rows, phase_unit, scale), _part(start, count)
+    hints = Hints(dtype, columns, skip_rows, phase_unit, scale, start, count)
     if output_path is None:
         with opened(path, hints) as arrays:
-            signals = _input_and_output(arrays, names, hints, part)
+            signals = _input_and_output(arrays, names, hints)
     else:
         signals = []
         for file, name in zip((path, output_path), names or (None, None), strict=True):
             with opened(file, hints) as arrays:
-                signals.append(_signal(arrays, name, "names", hints, part))
+                signals += _columns(arrays, find(arrays, name, "names"), hints, name is not None)
     x, y = signals
     if len(x) != len(y):
         raise ValueError(f"{path} has {len(x)} input samples, and there are {len(y)} of output.")
     return x, y
 
 
-def _part(start: int, count: int | None) -> slice:
-    start = check_integer("start", start, 0)
-    return slice(start, None if count is None else start + check_integer("count", count))
-
-
-def _bounds(part: slice, length: int) -> tuple[int, int]:
-    stop = length if part.stop is None else part.stop
-    if part.start >= length or stop > length:
-        raise ValueError(f"it has {length} samples, and start= and count= reach beyond them")
-    return part.start, stop
-
-
-def _signal(arrays: Arrays, name: str | None, option: str, hints: Hints, part: slice) -> np.ndarray:
-    key = find(arrays, name, option)
-    stored = arrays[key]
-    if stored.read_part and not hints.columns:
-        read, (start, stop) = stored.read_part, _bounds(part, stored.size)
-        piece = dataclasses.replace(stored, shape=(stop - start,), read=lambda: read(start, stop))
-        arrays, part = {key: piece}, slice(0, None)
-    return _columns(arrays, key, hints, name is not None, part, 1)[0]
-
-
 def _columns(
-    arrays: Arrays, key: str, hints: Hints, is_named: bool, part: slice, count: int
+    arrays: Arrays, key: str, hints: Hints, is_named: bool, count: int = 1
 ) -> list[np.ndarray]:
     """``count`` complex signals from as many complex columns, or twice as many real ones."""
-    if arrays[key].origin == "stack" and not hints.columns:
+    stored = arrays[key]
+    if stored.origin == "stack" and not hints.columns:
         own = [name for name in arrays if re.sub(r"[{(]\d+[)}]", "", name) == key != name]
         raise ValueError(
             f"{key!r} is a cell or struct array; choose from {listing(own)} with "
             f"{'name' if count == 1 else 'names'}=, or say what each is with columns="
         )
+    if is_cut := stored.origin == "recording" and not hints.columns:
+        arrays = {key: stored._replace(read=lambda: stored.read(hints.part(stored.size)))}
     values = values_of(arrays, key, hints, is_named)
     table = np.atleast_1d(np.squeeze(values))
     table = table[:, None] if table.ndim == 1 else table
@@ -161,25 +140,26 @@ def _columns(
             f"{2 * count} of I and Q; {advice}"
         )
     check_no_index(table)
-    table = table[slice(*_bounds(part, len(table)))]
+    table = table if is_cut else table[hints.part(len(table))]
     if table.shape[1] == 2 * count:
         table = table[:, 0::2] + 1j * table[:, 1::2]
     return [np.ascontiguousarray(column, np.complex128) for column in table.T]
 
 
 def _input_and_output(
-    arrays: Arrays, names: Sequence[str] | None, hints: Hints, part: slice
+    arrays: Arrays, names: Sequence[str] | None, hints: Hints
 ) -> list[np.ndarray]:
     signals = candidates(arrays)
     if hints.columns and len(signals) == 1 and arrays[signals[0]].origin != "table":
         arrays = relabelled(signals[0], arrays[signals[0]], hints)
         signals = candidates(arrays)
     if names is not None:
-        if find(arrays, names[0], "names") == find(arrays, names[1], "names"):
+        keys = [find(arrays, name, "names") for name in names]
+        if keys[0] == keys[1]:
             raise ValueError(f"{names[0]!r} and {names[1]!r} are the same array")
-        return [_signal(arrays, name, "names", hints, part) for name in names]
+        return [_columns(arrays, key, hints, True)[0] for key in keys]
     if len(signals) == 1:
-        both = _columns(arrays, signals[0], hints, False, part, 2)
+        both = _columns(arrays, signals[0], hints, False, 2)
         check_input_first(signals[0], arrays[signals[0]])
         return both
     if signals == ["channel 0", "channel 1"]:
@@ -190,7 +170,7 @@ def _input_and_output(
     units = [_VOLTS.findall((arrays[key].unit or key).rstrip(")]")) for key in keys]
     if all(units) and units[0] != units[1]:
         raise ValueError(f"{keys} differ in their units; to read them as they are, give names=")
-    x, y = (_signal(_only(arrays, key), None, "names", hints, part) for key in keys)
+    x, y = (_columns(arrays, key, hints, False)[0] for key in keys)
     rest = [name for name in signals if name not in keys and says(name, PHASE | IMAGINARY)]
     if rest and not y.imag.any():
         raise ValueError(
@@ -198,11 +178,6 @@ def _input_and_output(
             "columns=, or give names= to leave it out"
         )
     return [x, y]
-
-
-def _only(arrays: Arrays, key: str) -> Arrays:
-    """One signal, with the scalars that may be its scale."""
-    return {name: stored for name, stored in arrays.items() if name == key or stored.size == 1}
 
 
 def _by_role(signals: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,28 +17,25 @@ MAX_NOTE_LENGTH = 4096
 #: The name of an array whose format gives it none.
 UNNAMED = "data"
 
-#: Where a file says something of itself, and what it says.
-Note = tuple[str, str]
+#: Each is where a file says something of itself, and what it says.
+Notes = tuple[tuple[str, str], ...]
 
 
-@dataclasses.dataclass(frozen=True)
-class Stored:
+class Stored(NamedTuple):
     """An array's shape, the way to read it, and what its file says of it."""
 
     shape: tuple[int, ...]
-    read: Callable[[], np.ndarray]
+    read: Callable[..., np.ndarray]
     #: A "stack" is made of the elements of a cell or struct array, along its first axes.
-    origin: Literal["array", "table", "matlab", "stack", "text"] = "array"
+    #: A "recording" can read a slice of its samples without the rest.
+    origin: Literal["array", "table", "matlab", "stack", "recording", "text"] = "array"
     #: An element of a stack is found only by its name.
     is_listed: bool = True
     unit: str = ""
-    notes: tuple[Note, ...] = ()
-    #: Reads the samples from a start to a stop, where that is possible without the rest.
-    read_part: Callable[[int, int], np.ndarray] | None = None
+    notes: Notes = ()
 
     @property
     def size(self) -> int:
-        """The number of values."""
         return math.prod(self.shape)
 
 
@@ -49,25 +46,37 @@ Arrays = dict[str, Stored]
 class Hints:
     """What a user says of a file that does not say it itself; `read_iq` describes each."""
 
-    dtype: Any = None
-    columns: Sequence[str] | None = None
-    skip_rows: int | None = None
-    phase_unit: str | None = None
-    scale: float | None = None
+    dtype: Any
+    columns: Sequence[str] | None
+    skip_rows: int | None
+    phase_unit: str | None
+    scale: float | None
+    start: int = 0
+    count: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("phase_unit", self.phase_unit, (None, "deg", "rad"))
         check_integer("skip_rows", self.skip_rows or 0, 0)
+        check_integer("start", self.start, 0)
+        check_integer("count", 1 if self.count is None else self.count)
         if self.scale is not None and check_number("scale", self.scale) == 0:
             raise ValueError("scale is 0; use the factor that turns stored numbers into values.")
         names = ["skip"] if self.columns is None else self.columns
         if not isinstance(names, list | tuple) or {isinstance(n, str) for n in names} != {True}:
             raise ValueError(f"columns is {names!r}; use a list with a name for each column.")
 
+    def part(self, length: int) -> slice:
+        """The samples that are wanted of ``length``."""
+        start = int(self.start)
+        stop = length if self.count is None else start + int(self.count)
+        if not start < stop <= length:
+            raise ValueError(f"it has {length} samples, and start= and count= reach beyond them")
+        return slice(start, stop)
 
-def in_memory(array: np.ndarray, unit: str = "") -> Stored:
-    """An array that is read already."""
-    return Stored(array.shape, lambda: array, unit=unit)
+
+def in_memory(values: Any, origin: Any = "array", unit: str = "") -> Stored:
+    """An array or a text that is read already."""
+    return Stored(np.shape(values), lambda: values, origin, unit=unit)
 
 
 def unreadable(cause: str) -> Stored:
@@ -79,42 +88,18 @@ def unreadable(cause: str) -> Stored:
     return Stored((2,), refuse)
 
 
-def text_variable(text: str) -> Stored:
-    """Text beside the data, which `with_notes` makes a note."""
-    return Stored((), lambda: np.array(text[:MAX_NOTE_LENGTH]), "text")
-
-
-def with_notes(arrays: Arrays) -> Arrays:
-    """The numeric arrays, each with all the text as its notes."""
-    notes = tuple(
-        (f"the text {name!r}", f"{name}: {stored.read()}")
-        for name, stored in arrays.items()
-        if stored.origin == "text"
-    )
-    return {
-        name: dataclasses.replace(stored, notes=stored.notes + notes if stored.notes else notes)
-        for name, stored in arrays.items()
-        if stored.origin != "text"
-    }
-
-
 def by_field(name: str, dtype: np.dtype, stored: Stored) -> Arrays:
     """An array of numbers as it is, and one of records as an array for each field."""
-    if dtype.names:
-        found: Arrays = {}
-        for field in dtype.names:
-            part = dataclasses.replace(
-                stored,
-                shape=stored.shape + dtype[field].shape,
-                read=lambda field=field: stored.read()[field],  # type: ignore[misc]
-            )
-            found |= by_field(f"{name}.{field}", dtype[field].base, part)
-        return found
-    if dtype.kind in "bSUMm":
-        return {}
     if dtype.kind in "iufc":
         return {name: stored}
-    return {name: unreadable(f"{name!r} holds objects, not numbers; save it as a plain array")}
+    if dtype.kind in "OV" and not dtype.names:
+        return {name: unreadable("the array holds objects, not numbers; save it as a plain array")}
+    found: Arrays = {}
+    for field in dtype.names or ():
+        shape = stored.shape + dtype[field].shape
+        part = stored._replace(shape=shape, read=lambda field=field: stored.read()[field])
+        found |= by_field(f"{name}.{field}", dtype[field].base, part)
+    return found
 
 
 def check_size(num_bytes: int, advice: str = "") -> None:
