@@ -99,7 +99,7 @@ def read_image(path: PathLike) -> np.ndarray:
             raise ValueError("its samples are signed; save it as PNG")
         upright = ImageOps.exif_transpose(picture)
         if upright.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255.
-            return np.repeat(_as_bytes(np.asarray(upright), tags)[..., None], 3, -1)
+            return np.repeat(_from_deep(np.asarray(upright), tags)[..., None], 3, -1)
         if upright.has_transparency_data:
             white = Image.new("RGBA", upright.size, "white")
             upright = Image.alpha_composite(white, upright.convert("RGBA"))
@@ -131,13 +131,13 @@ def _deep_colour(path: Path, picture: Image.Image, tags: dict[int, float]) -> Im
                 return picture
             raise ValueError("its values are tiny, so it would be black; save it with 8 bits")
         values = np.moveaxis(page.asarray(), page.axes.index("S"), -1)
-    deep = Image.fromarray(_as_bytes(values[..., : len(picture.mode)], tags))
+    deep = Image.fromarray(_from_deep(values[..., : len(picture.mode)], tags))
     deep.getexif()[_TAG.Orientation] = picture.getexif().get(_TAG.Orientation, 1)
     return deep
 
 
-def _as_bytes(values: np.ndarray, tags: dict[int, float]) -> np.ndarray:
-    """From more than 8 bits."""
+def _from_deep(values: np.ndarray, tags: dict[int, float]) -> np.ndarray:
+    """As uint8, by the range that the file states, or else by that of its type."""
     bits, low, high = int(tags.get(_TAG.BitsPerSample, 16)), values.min(), values.max()
     is_float, is_signed = values.dtype.kind == "f", tags.get(_TAG.SampleFormat) == _SIGNED
     black, white = 0.0, 1.0 if is_float else _fewer_bits(tags) or 2.0**bits - 1
@@ -146,18 +146,24 @@ def _as_bytes(values: np.ndarray, tags: dict[int, float]) -> np.ndarray:
         black, white = float(tags.get(_SMIN, 0)), float(tags[_SMAX])
         if not is_float and not is_signed:
             values = values.astype(np.uint32)  # Pillow holds these as signed.
-            low, high = values.min(), values.max()
     elif not is_usual and not is_float:
         raise ValueError(
             f"its {'signed ' if is_signed else ''}{bits}-bit values run from {low} to {high}, and "
             "it does not state which is white; save it with 8 or 16 unsigned bits"
         )
+    grey = as_uint8(values, black, white)
+    return 255 - grey if tags.get(_TAG.PhotometricInterpretation) == _WHITE_IS_ZERO else grey
+
+
+def as_uint8(values: np.ndarray, black: float, white: float) -> np.ndarray:
+    """Values from ``black`` to ``white`` as 0 to 255."""
+    low, high = values.min(), values.max()
     if not black <= low <= high <= white or black == white:
         raise ValueError(f"its values run from {low:g} to {high:g}, not {black:g} to {white:g}")
     if white > 65000 and 0 < high <= 255:
         raise ValueError(
             f"its values reach only {high} of {white:g}, so it would be black; save it with 8 bits"
         )
-    grey = (values - black) / (white - black)
-    grey = 1 - grey if tags.get(_TAG.PhotometricInterpretation) == _WHITE_IS_ZERO else grey
-    return np.rint(255 * grey).astype(np.uint8)
+    scaled = np.subtract(values, black, dtype=np.result_type(values, np.float32))
+    scaled *= 255 / (white - black)
+    return np.rint(scaled).astype(np.uint8)

@@ -14,6 +14,7 @@ from sionna_diffusion.core._checks import check_choice, check_data
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.jscc._image_files import (
     HEIC_ADVICE,
+    as_uint8,
     is_heic,
     is_picture,
     opened_picture,
@@ -64,13 +65,7 @@ def _as_rgb(images: np.ndarray) -> np.ndarray:
         )
     if images.dtype != np.uint8:
         white = 65535 if images.dtype == np.uint16 else 255 if images.dtype.kind in "iu" else 1
-        if not 0 <= images.min() <= images.max() <= white:
-            raise ValueError(
-                f"its values run from {images.min():g} to {images.max():g}, not 0 to {white}."
-            )
-        if white == 65535 and 0 < images.max() <= 255:
-            raise ValueError("its 16-bit values stay below 256, and would be black; use uint8.")
-        images = np.rint(images * np.float32(255 / white)).astype(np.uint8)
+        images = as_uint8(images, 0, white)
     return np.repeat(images, 3 // images.shape[-1], axis=-1)
 
 

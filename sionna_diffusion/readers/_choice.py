@@ -8,7 +8,7 @@ from sionna_diffusion.core._checks import check_data
 from sionna_diffusion.readers._names import words
 from sionna_diffusion.readers._notes import check_meaning, check_scale
 from sionna_diffusion.readers._pairs import label_columns
-from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints, Stored, in_memory
+from sionna_diffusion.readers._stored import UNNAMED, Arrays, Hints, Stored
 
 _MAX_NAMES_SHOWN = 20
 
@@ -63,7 +63,7 @@ def relabelled(name: str, stored: Stored, hints: Hints, axis: int | None = None)
         axis = values.shape.index(len(names)) if values.shape.count(len(names)) == 1 else -1
     if values.shape[axis:][:1] != (len(names),):
         raise ValueError(f"{name!r} has shape {values.shape}, and columns= has {len(names)} names")
-    columns = [in_memory(column) for column in np.moveaxis(values, axis, 0)]
+    columns = [Stored.of(column) for column in np.moveaxis(values, axis, 0)]
     return label_columns(names, columns, hints.phase_unit, stored.notes)
 
 
@@ -79,7 +79,7 @@ def values_of(
         ((key, stored),) = signals.items()
     values = check_data(f"The array {key!r}", stored.read())
     if hints.columns:  # The user has overruled the notes, but a name can still be half a signal.
-        check_meaning(key, in_memory(values), values)
+        check_meaning(key, Stored.of(values), values)
     elif iq_axis is None:
         check_meaning(key, stored, values)
     if hints.scale is not None:

@@ -18,17 +18,13 @@ from sionna_diffusion.readers._matlab import matlab_arrays
 from sionna_diffusion.readers._npz import npy_arrays, npz_arrays
 from sionna_diffusion.readers._pairs import join_pairs
 from sionna_diffusion.readers._recordings import RAW_TYPES, raw_arrays
-from sionna_diffusion.readers._sigmf import sibling, sigmf_archive_arrays, sigmf_arrays
+from sionna_diffusion.readers._sigmf import sibling, sigmf_arrays
 from sionna_diffusion.readers._stored import MAX_NOTE_LENGTH, Arrays, Hints, naming
 
 OPENDPD_FILE = re.compile(r"(train|val|test)_(input|output)\.csv", re.IGNORECASE)
 _TEXT, _HDF5 = (".csv", ".tsv", ".txt"), (".h5", ".hdf5", ".hdf")
 _BINARY = {".npy": npy_arrays, ".npz": npz_arrays, ".mat": matlab_arrays, ".tar": iq_tar_arrays}
-_BINARY |= {
-    ".sigmf": sigmf_archive_arrays,
-    ".sigmf-meta": sigmf_arrays,
-    ".sigmf-data": sigmf_arrays,
-}
+_BINARY |= dict.fromkeys([".sigmf", ".sigmf-meta", ".sigmf-data"], sigmf_arrays)
 # Whatever such a file is called, its header would be taken for raw samples.
 _SIGNATURES = {
     ".npy": rb"\x93NUMPY",
@@ -88,11 +84,11 @@ def _file(path: Path, hints: Hints, stack: contextlib.ExitStack) -> Arrays:
         return text_arrays(path, hints)
     if suffix in _HDF5:
         is_matlab = path.suffix.lower() == ".mat" or head.startswith(b"MATLAB")
-        return _signals(hdf5_arrays(stack.enter_context(h5py.File(path, "r")), is_matlab), hints)
-    return _signals(_BINARY[suffix](path), hints)
+        return _numeric(hdf5_arrays(stack.enter_context(h5py.File(path, "r")), is_matlab), hints)
+    return _numeric(_BINARY[suffix](path), hints)
 
 
-def _signals(variables: Arrays, hints: Hints) -> Arrays:
+def _numeric(variables: Arrays, hints: Hints) -> Arrays:
     """The numeric variables with their pairs joined, each with all the text as its notes."""
     notes = tuple(
         (f"the text {name!r}", f"{name}: {stored.read()}"[:MAX_NOTE_LENGTH])
@@ -102,9 +98,8 @@ def _signals(variables: Arrays, hints: Hints) -> Arrays:
     arrays = {name: stored for name, stored in variables.items() if stored.origin != "text"}
     joined = join_pairs(arrays, hints.phase_unit)
     # Variables called amp and phase need not belong together, so each stays within reach by name.
-    joined |= {
-        n: stored._replace(is_listed=False) for n, stored in arrays.items() if n not in joined
-    }
+    for name in sorted(arrays.keys() - joined.keys()):
+        joined[name] = arrays[name]._replace(is_listed=False)
     return {name: stored._replace(notes=stored.notes + notes) for name, stored in joined.items()}
 
 

@@ -8,19 +8,10 @@ import h5py
 import numpy as np
 
 from sionna_diffusion.readers._nested import Walker, matlab_object
-from sionna_diffusion.readers._stored import (
-    MAX_NOTE_LENGTH,
-    Arrays,
-    Notes,
-    Stored,
-    by_field,
-    check_size,
-    in_memory,
-    unreadable,
-)
+from sionna_diffusion.readers._stored import MAX_NOTE_LENGTH, Arrays, Notes, Stored, check_size
 
-_ELSEWHERE = unreadable("the data lies in another file that this one points to; give that file")
-_PANDAS = unreadable("the data is a table of pandas; load it with read_hdf and save it with to_csv")
+_ELSEWHERE = Stored.unreadable("it only points to the data in another file; give that file")
+_PANDAS = Stored.unreadable("it is a table of pandas; load it with read_hdf, and use to_csv")
 # The records in which MATLAB keeps complex numbers, and h5py those of integers.
 _COMPLEX = (("real", "imag"), ("r", "i"))
 
@@ -69,6 +60,7 @@ def _read(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _targets(references: h5py.Dataset) -> Iterator[Any]:
+    """A generator, so that the references are counted before they are read."""
     yield from map(references.file.get, _read(references).ravel())
 
 
@@ -110,12 +102,9 @@ class _Walker(Walker):
         def member(name: str) -> Arrays:
             if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
                 return {"": _ELSEWHERE}
-            is_internal = self._is_matlab and name.startswith("#")
-            return (
-                self.contents(group[name], notes)
-                if _is_own(group, name) and not is_internal
-                else {}
-            )
+            if not _is_own(group, name) or (self._is_matlab and name.startswith("#")):
+                return {}
+            return self.contents(group[name], notes)
 
         mark = "." if self._is_matlab else "/"
         return self.gathered((), {mark + name: [name] for name in group}, member)
@@ -131,9 +120,9 @@ class _Walker(Walker):
                 return {}
             values = _read(dataset)
             text = "".join(map(chr, values.T.ravel())) if kind == "char" else _text(values)
-            return {"": in_memory(text, "text")}
+            return {"": Stored.of(text, "text")}
         unit = _text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
         stored = Stored(dataset.shape + dtype.shape, lambda: _read(dataset), unit=unit, notes=notes)
         if self._is_matlab:
             stored = Stored(dataset.shape[::-1], lambda: _read(dataset).T, "matlab")
-        return {"": stored} if dtype.base.names in _COMPLEX else by_field("", dtype.base, stored)
+        return {"": stored} if dtype.base.names in _COMPLEX else stored.by_field("", dtype.base)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sionna_diffusion.readers import _names
 from sionna_diffusion.readers._cells import Lines, is_numeric, split
 from sionna_diffusion.readers._names import AMPLITUDE, INDEX, INPUT, OUTPUT, PART, POLAR, says
 
@@ -79,6 +80,8 @@ def find_header(
             return names, units, lines | {number}
         elif all(names[1:]) and any(says(name, _HALF) for name in names):
             return _told_apart(names, cut[index - 1]), units, lines | {number}
+    if says(" ".join(units), _names.DEGREES | _names.RADIANS):  # "dB,deg" needs no names.
+        return ["magnitude V" if unit == "V" else unit for unit in units], [], lines
     return [], [], set()
 
 

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from defusedxml import ElementTree
 
-from sionna_diffusion.readers._recordings import Recording, numbered, tar_members
+from sionna_diffusion.readers._recordings import Recording, tar_members
 from sionna_diffusion.readers._stored import Arrays
 
 _MAX_XML_BYTES = 2**24
@@ -53,6 +53,4 @@ def iq_tar_arrays(path: Path) -> Arrays:
         return values.view(complex) if form == "complex" else values
 
     names = [(name.text or "").strip() for name in root.iterfind(".//{*}ChannelName")]
-    if not (all(names) and len(set(names)) == len(names) == num_channels):
-        names = numbered(num_channels)
-    return recording.arrays(in_volts, names)
+    return recording.arrays(in_volts, num_channels, names)

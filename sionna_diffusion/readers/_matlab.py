@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from sionna_diffusion.readers._nested import Walker, matlab_object
-from sionna_diffusion.readers._stored import Arrays, check_size, in_memory
+from sionna_diffusion.readers._stored import Arrays, Stored, check_size
 
 _LOCK = threading.Lock()
 
@@ -83,12 +83,10 @@ def _contents(walker: Walker, value: Any) -> Arrays:
         return {}
     if not isinstance(value, np.ndarray):
         return matlab_object("sparse")
-    if isinstance(value, MatlabObject) and not matlab_object(value.classname):
-        return {}
     if value.dtype.kind == "U":
-        return {"": in_memory(" ".join(value.ravel()), "text")}
+        return {"": Stored.of(" ".join(value.ravel()), "text")}
     if value.dtype.kind in "iufc":
-        return {"": in_memory(value, "matlab")}
+        return {"": Stored.of(value, "matlab")}
     fields = {f".{name}": value[name].T.flat for name in value.dtype.names or ()}
     contents = functools.partial(_contents, walker)
     return walker.gathered(value.shape, fields or {"": value.T.flat}, contents)

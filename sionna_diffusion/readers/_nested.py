@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sionna_diffusion.readers._stored import Arrays, Stored, check_size, in_memory, unreadable
+from sionna_diffusion.readers._stored import Arrays, Stored, check_size
 
 MAX_ELEMENTS = 2**17
 # Classes that cannot hold a signal.
@@ -23,7 +23,7 @@ def matlab_object(kind: str) -> Arrays:
         return {}
     how = {"table": "table2array", "timetable": "table2array", "sparse": "full"}.get(kind)
     advice = f"the result of {how}" if how else "its numeric properties as arrays"
-    return {"": unreadable(f"the data is a MATLAB {kind!r:.40}; in MATLAB, save {advice}")}
+    return {"": Stored.unreadable(f"the data is a MATLAB {kind!r:.40}; in MATLAB, save {advice}")}
 
 
 class Walker:
@@ -44,7 +44,7 @@ class Walker:
         """
         if self._num_elements + math.prod(shape) * len(fields) > MAX_ELEMENTS:
             cause = f"it has more cells and fields than the limit of {MAX_ELEMENTS}; save one array"
-            return {"": unreadable(cause)}
+            return {"": Stored.unreadable(cause)}
         self._num_elements += math.prod(shape) * len(fields)
         elements: list[Arrays] = [{} for _ in range(math.prod(shape))]
         for name, items in fields.items():
@@ -70,7 +70,7 @@ def _stack(parts: list[Stored], lead: tuple[int, ...]) -> Stored:
     if len(parts) == 1:
         return first
     if first.origin == "text":
-        return in_memory(", ".join(str(part.read()) for part in parts), "text")
+        return Stored.of(", ".join(str(part.read()) for part in parts), "text")
     shape = lead if first.size == 1 else lead + first.shape
 
     def read() -> np.ndarray:

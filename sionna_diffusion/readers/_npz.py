@@ -11,15 +11,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from sionna_diffusion.readers._stored import (
-    UNNAMED,
-    Arrays,
-    Stored,
-    by_field,
-    check_size,
-    in_memory,
-    naming,
-)
+from sionna_diffusion.readers._stored import UNNAMED, Arrays, Stored, check_size, naming
 
 
 def _header(file: IO[bytes], num_bytes: int) -> tuple[tuple[int, ...], np.dtype]:
@@ -39,7 +31,7 @@ def npy_arrays(path: Path) -> Arrays:
     check_size(path.stat().st_size)
     with path.open("rb") as file:
         shape, dtype = _header(file, path.stat().st_size)
-    return by_field(UNNAMED, dtype, Stored(shape, functools.cache(lambda: np.load(path))))
+    return Stored(shape, functools.cache(lambda: np.load(path))).by_field(UNNAMED, dtype)
 
 
 def npz_arrays(path: Path) -> Arrays:
@@ -61,9 +53,9 @@ def npz_arrays(path: Path) -> Arrays:
                 if dtype.hasobject and is_short and _holds_only_settings(file.read()):
                     continue
             if dtype.kind in "SU" and is_short and dtype.itemsize:
-                arrays[name] = in_memory(", ".join(map(str, read(member).ravel().tolist())), "text")
+                arrays[name] = Stored.of(", ".join(map(str, read(member).ravel().tolist())), "text")
             else:
-                arrays |= by_field(name, dtype, Stored(shape, functools.partial(read, member)))
+                arrays |= Stored(shape, functools.partial(read, member)).by_field(name, dtype)
     return arrays
 
 

@@ -76,7 +76,7 @@ def _pairs(
 def _joined(arrays: Arrays, pairs: Iterator[_Pair], default: str, combine: Callable) -> Arrays:
     def read(first: str, second: str, *part: slice) -> np.ndarray:
         a, b = arrays[first].read(*part), arrays[second].read(*part)
-        if a.shape != b.shape or a.imag.any() or b.imag.any():
+        if arrays[first].shape != arrays[second].shape or a.imag.any() or b.imag.any():
             raise ValueError(f"{first!r} and {second!r} are not real arrays of one shape")
         return combine(arrays, first, second, a.real.astype(float), b.real.astype(float))
 

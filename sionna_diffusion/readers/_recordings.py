@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import itertools
 import re
 import tarfile
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 
 from sionna_diffusion.readers._stored import UNNAMED, Arrays, Stored, check_size
 
-_MAX_CHANNELS = 2**12
+_MAX_MEMBERS = _MAX_CHANNELS = 2**12
 # SigMF's names: complex or real, the type of a component, and the order of its bytes.
 _DATATYPE = re.compile(r"([cr])(?:f(32|64)|[iu](8|16|32))(?:_[lb]e)?")
 # SigMF's names, and those of GNU Radio, UHD and SoapySDR, which their files also end in.
@@ -24,6 +25,8 @@ RAW_TYPES |= {f"{name}{bits}": f"ci{bits}" for name in ("sc", "cs") for bits in 
 
 def mapped(path: Path) -> np.ndarray:
     """A file's bytes, which are loaded only where they are used."""
+    if not path.stat().st_size:
+        raise ValueError(f"{path.name} is empty")
     return np.memmap(path, np.uint8, "r")
 
 
@@ -31,11 +34,12 @@ def tar_members(path: Path) -> dict[str, np.ndarray]:
     """The mapped files of an uncompressed archive, without those that macOS adds."""
     try:
         with tarfile.open(path, "r:") as archive:
-            files = [m for m in archive if m.isfile() and not Path(m.name).name.startswith("._")]
+            members = list(itertools.islice(archive, _MAX_MEMBERS + 1))
     except tarfile.TarError as error:
         raise ValueError(f"it is cut short, or no uncompressed tar archive ({error})") from error
-    if any(file.issparse() for file in files):
-        raise ValueError("it holds sparse files; pack it again without --sparse")
+    if len(members) > _MAX_MEMBERS or any(member.issparse() for member in members):
+        raise ValueError(f"it holds a sparse file, or more files than the limit of {_MAX_MEMBERS}")
+    files = [m for m in members if m.isfile() and not Path(m.name).name.startswith("._")]
     content = mapped(path)
     return {file.name: content[file.offset_data :][: file.size] for file in files}
 
@@ -77,8 +81,10 @@ class Recording:
         samples.set_data_file(data_buffer=buffer, skip_checksum=True)
         return samples[:].reshape(part.stop - part.start, -1)
 
-    def arrays(self, finish: Callable[[np.ndarray], np.ndarray], names: Sequence[str]) -> Arrays:
-        """An array for each column, once ``finish`` has checked or converted what was read."""
+    def arrays(self, finish: Callable, count: int = 1, names: Sequence[str] = ()) -> Arrays:
+        """The ``count`` channels, once ``finish`` has checked or converted the samples."""
+        if not (all(names) and len(set(names)) == len(names) == count):
+            names = [UNNAMED] if count == 1 else [f"channel {n}" for n in range(count)]
 
         def read(column: int, part: slice = slice(0, self.num_samples)) -> np.ndarray:
             return finish(self._read(part))[:, column]
@@ -87,11 +93,6 @@ class Recording:
             name: Stored((self.num_samples,), functools.partial(read, column), "recording")
             for column, name in enumerate(names)
         }
-
-
-def numbered(num_channels: int) -> list[str]:
-    """The names of channels that have none."""
-    return [UNNAMED] if num_channels == 1 else [f"channel {n}" for n in range(num_channels)]
 
 
 def raw_arrays(path: Path, dtype: Any) -> Arrays:
@@ -109,7 +110,7 @@ def raw_arrays(path: Path, dtype: Any) -> Arrays:
                 )
         return values
 
-    return Recording([mapped(path)], datatype).arrays(checked, [UNNAMED])
+    return Recording([mapped(path)], datatype).arrays(checked)
 
 
 def _datatype(dtype: Any) -> str:

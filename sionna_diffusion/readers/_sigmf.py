@@ -9,13 +9,7 @@ from typing import Any
 import numpy as np
 
 from sionna_diffusion.core._files import as_text
-from sionna_diffusion.readers._recordings import (
-    Recording,
-    mapped,
-    numbered,
-    sample_bytes,
-    tar_members,
-)
+from sionna_diffusion.readers._recordings import Recording, mapped, sample_bytes, tar_members
 from sionna_diffusion.readers._stored import UNNAMED, Arrays
 
 _MAX_METADATA_BYTES = 2**24
@@ -28,7 +22,9 @@ def sibling(path: Path, suffix: str) -> Path | None:
 
 
 def sigmf_arrays(path: Path) -> Arrays:
-    """The channels of the recording that ``path`` is the metadata or the data of."""
+    """The channels of the recording that ``path`` is the metadata, data or archive of."""
+    if path.suffix.lower() == ".sigmf":
+        return _archive(path)
     if (meta := sibling(path, _META)) is None:
         raise ValueError(f"{path.stem}{_META} is missing; restore it, or give the type with dtype=")
     metadata = _metadata(meta.name, mapped(meta))
@@ -41,7 +37,7 @@ def sigmf_arrays(path: Path) -> Arrays:
     return _channels(data, metadata, mapped(data))
 
 
-def sigmf_archive_arrays(path: Path) -> Arrays:
+def _archive(path: Path) -> Arrays:
     """The channels of every recording. If there are several, they go by their names."""
     members = tar_members(path)
     stems = [name.removesuffix(_META) for name in members if name.endswith(_META)]
@@ -78,18 +74,13 @@ def _count(fields: dict[str, Any], key: str, default: int = 0) -> int:
 
 def _spans(metadata: dict[str, Any], data: np.ndarray, width: int) -> list[np.ndarray]:
     """The stretches of samples between the headers of the captures and the trailing bytes."""
-    captures, offset = metadata.get("captures") or [], _count(metadata["global"], "core:offset")
-    starts = [_count(capture, "core:sample_start") for capture in captures]
-    # A recording that is split over files counts its samples from the first of them.
-    if min(starts, default=0) >= offset:
-        starts = [start - offset for start in starts]
-    edges, skipped = [0], 0
-    for capture, start in zip(captures, starts, strict=True):
+    captures, edges, skipped = metadata.get("captures") or [], [0], 0
+    for capture in captures:
         if header := _count(capture, "core:header_bytes"):
-            if capture is captures[0] and start:
-                raise ValueError("its first capture has header bytes, and does not start at 0")
-            edges += [start * width + skipped, start * width + skipped + header]
-            skipped += header
+            if _count(captures[0], "core:sample_start"):
+                raise ValueError("its captures have header bytes, and do not start at 0")
+            position = _count(capture, "core:sample_start") * width + skipped
+            edges, skipped = [*edges, position, position + header], skipped + header
     edges.append(len(data) - _count(metadata["global"], "core:trailing_bytes"))
     if edges != sorted(edges):
         raise ValueError("its data is cut short, or its captures are out of order")
@@ -114,4 +105,4 @@ def _channels(path: Path, metadata: dict[str, Any], data: np.ndarray) -> Arrays:
             raise ValueError("its data does not have the hash that core:sha512 states")
         return values
 
-    return recording.arrays(checked, numbered(num_channels))
+    return recording.arrays(checked, num_channels)

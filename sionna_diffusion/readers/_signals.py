@@ -122,7 +122,8 @@ def _columns(
             f"{key!r} is a cell or struct array; choose from {listing(own)} with "
             f"{'name' if count == 1 else 'names'}=, or say what each is with columns="
         )
-    if is_cut := stored.origin == "recording" and not hints.columns:
+    is_cut = stored.origin == "recording" and not hints.columns
+    if is_cut:  # Only the part that is wanted is loaded.
         arrays = {key: stored._replace(read=lambda: stored.read(hints.part(stored.size)))}
     values = values_of(arrays, key, hints, is_named)
     table = np.atleast_1d(np.squeeze(values))

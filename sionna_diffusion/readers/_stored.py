@@ -38,6 +38,33 @@ class Stored(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @staticmethod
+    def of(values: Any, origin: Any = "array", unit: str = "") -> "Stored":
+        """An array or a text that is read already."""
+        return Stored(np.shape(values), lambda: values, origin, unit=unit)
+
+    @staticmethod
+    def unreadable(cause: str) -> "Stored":
+        """What may be the data and cannot be read, so that nothing is taken in its place."""
+
+        def refuse() -> np.ndarray:
+            raise ValueError(cause)
+
+        return Stored((2,), refuse)
+
+    def by_field(self, name: str, dtype: np.dtype) -> "Arrays":
+        """An array of numbers as it is, and one of records as an array for each field."""
+        if dtype.kind in "iufc":
+            return {name: self}
+        if dtype.kind in "OV" and not dtype.names:
+            return {name: Stored.unreadable("it holds objects, not numbers; save a plain array")}
+        found: Arrays = {}
+        for field in dtype.names or ():
+            shape = self.shape + dtype[field].shape
+            part = self._replace(shape=shape, read=lambda field=field: self.read()[field])
+            found |= part.by_field(f"{name}.{field}", dtype[field].base)
+        return found
+
 
 Arrays = dict[str, Stored]
 
@@ -72,34 +99,6 @@ class Hints:
         if not start < stop <= length:
             raise ValueError(f"it has {length} samples, and start= and count= reach beyond them")
         return slice(start, stop)
-
-
-def in_memory(values: Any, origin: Any = "array", unit: str = "") -> Stored:
-    """An array or a text that is read already."""
-    return Stored(np.shape(values), lambda: values, origin, unit=unit)
-
-
-def unreadable(cause: str) -> Stored:
-    """Something that may be the data and cannot be read, so that nothing is taken in its place."""
-
-    def refuse() -> np.ndarray:
-        raise ValueError(cause)
-
-    return Stored((2,), refuse)
-
-
-def by_field(name: str, dtype: np.dtype, stored: Stored) -> Arrays:
-    """An array of numbers as it is, and one of records as an array for each field."""
-    if dtype.kind in "iufc":
-        return {name: stored}
-    if dtype.kind in "OV" and not dtype.names:
-        return {name: unreadable("the array holds objects, not numbers; save it as a plain array")}
-    found: Arrays = {}
-    for field in dtype.names or ():
-        shape = stored.shape + dtype[field].shape
-        part = stored._replace(shape=shape, read=lambda field=field: stored.read()[field])
-        found |= by_field(f"{name}.{field}", dtype[field].base, part)
-    return found
 
 
 def check_size(num_bytes: int, advice: str = "") -> None:

@@ -10,16 +10,7 @@ from sionna_diffusion.readers._cells import LOST, Grid, Lines, find_delimiter, s
 from sionna_diffusion.readers._header import Layout, find_header, pandas_header
 from sionna_diffusion.readers._names import INDEX, INPUT, OUTPUT, PART, POLAR, says, words
 from sionna_diffusion.readers._pairs import label_columns
-from sionna_diffusion.readers._stored import (
-    MAX_NOTE_LENGTH,
-    UNNAMED,
-    Arrays,
-    Hints,
-    Notes,
-    Stored,
-    in_memory,
-    unreadable,
-)
+from sionna_diffusion.readers._stored import MAX_NOTE_LENGTH, UNNAMED, Arrays, Hints, Notes, Stored
 
 _COMMENT = re.compile(rf"\s*(?!(?:{LOST})\s*(?:[,;\t]|$)|#{{3,}}[,;\t])[#%]+\s*")
 _NO_CONTENT = re.compile(r'[\s,;|"]*(?:[-=_*~`]{3}[-=_*~`:\s,;|"]*|```\w+)?|"?sep=.*', re.I)
@@ -54,7 +45,7 @@ class Table(NamedTuple):
             columns = list(arrays.values())
             notes += (("the row of units", " ".join(column.unit for column in columns)),)
         values = np.stack([column.read() for column in columns], -1)
-        return {UNNAMED: in_memory(values, "table")._replace(notes=notes)}
+        return {UNNAMED: Stored.of(values, "table")._replace(notes=notes)}
 
 
 def parse_table(source: Lines, hints: Hints, settings: Lines | None = None) -> Table:
@@ -65,17 +56,16 @@ def parse_table(source: Lines, hints: Hints, settings: Lines | None = None) -> T
     first, used = grid.find_numbers(top)
     start, cells = grid.lines[first], grid.cells[first:]
     _check_one_table({n: text for n, text in comments.items() if start < n < grid.lines[-1]})
-    above = {n: text for n, text in sorted((lines | comments).items()) if n < start}
+    above = dict(sorted(item for item in (lines | comments).items() if item[0] < start))
     if numbered:  # Each column that pandas numbers is data, even if all its values are lost.
         used = sorted({*used, *numbered})
-        names, units, taken = list(grid.cells[top - 1, used]), [], {grid.lines[top - 1]}
+        names, taken = list(grid.cells[top - 1, used]), {grid.lines[top - 1]}
+        units: list[str] = []
     else:
         is_complex = any(isinstance(value, complex) for value in grid.values[first])
         names, units, taken = find_header(above, comments, Layout(grid.delimiter, used, is_complex))
-    texts = (settings or {}) | above | comments
-    notes = tuple(
-        (f"line {n}", texts[n][:MAX_NOTE_LENGTH].strip()) for n in texts if n not in taken
-    )
+    said = {n: text for n, text in ((settings or {}) | above | comments).items() if n not in taken}
+    notes = tuple((f"line {n}", text[:MAX_NOTE_LENGTH].strip()) for n, text in said.items())
     foreign: Arrays = {}
     if not names:  # Then nothing says that text is only a remark.
         used = np.flatnonzero((cells != "").any(0)).tolist()
@@ -88,11 +78,10 @@ def parse_table(source: Lines, hints: Hints, settings: Lines | None = None) -> T
     elif numbered and 0 not in used:
         notes += (("the first column", " ".join(cells[:4, 0])),)
     else:
-        foreign = _foreign_columns(
-            split([above[min(taken)]], grid.delimiter)[0], cells[:50], set(used)
-        )
+        all_names = split([above[min(taken)]], grid.delimiter)[0]
+        foreign = _foreign_columns(all_names, cells[:50], set(used))
     columns = itertools.zip_longest(grid.columns(first, used), units, fillvalue="")
-    return Table(names, [in_memory(values, unit=unit) for values, unit in columns], notes, foreign)
+    return Table(names, [Stored.of(values, unit=unit) for values, unit in columns], notes, foreign)
 
 
 def _content(source: Lines) -> tuple[Lines, Lines]:
@@ -127,7 +116,7 @@ def _foreign_columns(names: np.ndarray, cells: np.ndarray, used: set[int]) -> Ar
         if {*column} & INPUT and {*column} & OUTPUT:
             raise ValueError(f"the column {name!r} marks rows of two signals; give each a column")
         if index not in used and all(map(_FOREIGN.match, column)) and not says(name, INDEX):
-            found[name] = unreadable(
+            found[name] = Stored.unreadable(
                 f"the column {name!r} holds {column[0]!r:.40}; write its numbers as 0.5 or 1+2i"
             )
     return found

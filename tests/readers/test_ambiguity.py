@@ -82,6 +82,7 @@ def test_an_ambiguous_signal_is_settled_as_advised(file, message, options, tmp_p
     "file",
     [
         csv(["Magnitude,Phase", "V,deg"], POLAR * [1, 180 / np.pi]),
+        csv(["V,rad"], POLAR),
         csv(["Phase noise test at 20 dBm", "# Tx output"], IQ),
         csv(["# Columns: Q, I"], IQ[:, ::-1]),
         npz(x=X, meta={"fs": 1e6, "name": "a"}, nothing=None),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from sionna_diffusion.readers import _csv, _stored, read_amplifier, read_channels, read_iq
 from tests.helpers import complex_normal
-from tests.readers.writers import save_mat73, save_sigmf
+from tests.readers.writers import save_mat73, save_sigmf, save_tar
 
 X, Y = np.array([0.5 - 1j, -2 + 0.25j, 1e-3 + 3j]), np.array([1 + 0.5j, 0.75j, -4 - 1j])
 
@@ -239,3 +239,27 @@ def test_a_table_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(_csv.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="the limit is"):
         read_iq(tmp_path / "big.csv")
+
+
+def test_real_recordings_of_i_and_q_are_joined_if_they_are_equally_long(tmp_path):
+    meta = b'{"global": {"core:datatype": "rf64_le"}}'
+    members = {"I.sigmf-meta": meta, "Q.sigmf-meta": meta, "I.sigmf-data": X.real.tobytes()}
+    save_tar(path := tmp_path / "a.sigmf", members | {"Q.sigmf-data": X.imag.tobytes()})
+    np.testing.assert_array_equal(read_iq(path, start=1), X[1:])
+    save_tar(path, members | {"Q.sigmf-data": 2 * X.imag.tobytes()})
+    with pytest.raises(ValueError, match="not real arrays of one shape"):
+        read_iq(path)
+    save_tar(path, members)
+    with pytest.raises(ValueError, match="is missing"):
+        read_iq(path)
+
+
+def test_sigmf_data_that_is_empty_or_cut_in_its_archive_is_named(tmp_path):
+    meta = save_sigmf(tmp_path, b"", "cf64_le")
+    with pytest.raises(ValueError, match=r"a\.sigmf-data is empty"):
+        read_iq(meta)
+    members = {meta.name: meta.read_bytes(), "a.sigmf-data": np.tile(X, 100).tobytes()}
+    save_tar(path := tmp_path / "a.sigmf", members)
+    path.write_bytes(path.read_bytes()[:2048])
+    with pytest.raises(ValueError, match="cut short"):
+        read_iq(path)
