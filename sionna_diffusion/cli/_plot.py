@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sionna_diffusion.core._checks import check_choice
-from sionna_diffusion.evaluation import load_sweep, plot_curves, snr_table
-from sionna_diffusion.evaluation._export import save_figure
+from sionna_diffusion.evaluation import load_sweep, plot_curves, save_figure, snr_table
 from sionna_diffusion.evaluation._points import SNR_NAMES
 from sionna_diffusion.experiments.common.report import as_text, with_legend, wrapped_panels
 

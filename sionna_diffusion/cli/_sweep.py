@@ -14,9 +14,7 @@ def run_file(
 ) -> None:
     """Runs or resumes a sweep, prints its table, and writes it as CSV, .mat and PNG."""
     arguments = read_sweep_file(file)
-    folder = arguments["path"] = output or arguments.get(
-        "path", file.parent / "results" / file.stem
-    )
+    folder = arguments["path"] = output or arguments["path"]
     command.note_if_named_like_a_file(folder)
     if workers is not None or scheduler is not None:
         arguments |= {"workers": workers, "scheduler": scheduler}

@@ -29,12 +29,11 @@ class LinkFile:
     """A function or class of a Python file. It carries the source, so workers need no such file."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self._path, self.__name__ = path.resolve(), name
-        self.source = _text(path)
+        self._path, self._name, self._source = path.resolve(), name, _text(path)
 
     def load(self) -> Any:
         """Runs the file, once in each process, and returns what is named."""
-        key = "_link_" + hashlib.sha256(f"{self._path}{self.source}".encode()).hexdigest()[:16]
+        key = "_link_" + hashlib.sha256(f"{self._path}{self._source}".encode()).hexdigest()[:16]
         if key not in sys.modules:
             sys.path.append(str(self._path.parent))
             module = sys.modules[key] = types.ModuleType(key)
@@ -42,15 +41,13 @@ class LinkFile:
             try:
                 with noting({}), preserved_generators():
                     seed_sionna(0)  # So that every process builds the same models.
-                    exec(compile(self.source, self._path, "exec"), vars(module))
+                    exec(compile(self._source, self._path, "exec"), vars(module))
             except BaseException:
                 del sys.modules[key]
                 raise
         names = vars(sys.modules[key])
-        _check_keys(
-            [self.__name__], [n for n in names if callable(names[n])], self._path.name, "name"
-        )
-        return names[self.__name__]
+        _check_keys([self._name], [n for n in names if callable(names[n])], self._path.name, "name")
+        return names[self._name]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # On a worker, as here, the file runs before the link's random stream starts.
@@ -115,8 +112,7 @@ def read_sweep_file(path: Path) -> dict[str, Any]:
     for key, text in {"path": content.get("path", "."), "link": link}.items():
         if not (isinstance(text, str) and text and text.isprintable()):
             raise ValueError(f"{key} is {text!r} in {path}; use a path, with / between folders.")
-    if "path" in content:
-        content["path"] = path.parent / content["path"]
+    content["path"] = path.parent / content.get("path", f"results/{path.stem}")
 
     make_link = LinkFile(path.parent / file.replace("\\", "/"), name)
     parameters = inspect.signature(as_factory(make_link.load(), ())).parameters.values()

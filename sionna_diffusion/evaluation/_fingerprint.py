@@ -1,11 +1,12 @@
 """Whether a link is the one that a folder's counts came from, judged by what it does."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Callable
 
 import numpy as np
 
-from sionna_diffusion.evaluation._points import snr_of
-from sionna_diffusion.evaluation._progress import Progress
+from sionna_diffusion.evaluation._points import FIXED, Settings, snr_of
+from sionna_diffusion.evaluation._progress import Curve, Progress
 from sionna_diffusion.evaluation._tallies import Tally
 
 #: Two receivers agree where neither errs, so a batch needs this many wrong bits to tell.
@@ -15,10 +16,27 @@ _ERRORS, _SCATTER, _SIZE = 0.003, 0.01, 1e-4
 #: And it may move a point's result by this share of its interval.
 _INTERVAL = 0.02
 #: A decoder that fails is chaotic. A change of SNR this small shows what rounding does to a link.
-NUDGE_DB = 3e-4
+_NUDGE_DB = 3e-4
 
 
-class Replay(Progress):
+def change_of_link(
+    stored: list[list[Progress]], settings: Settings, run: Callable[[list[Curve], Settings], None]
+) -> str | None:
+    """In words, how the link that ``run`` simulates differs from that of the stored curves."""
+    fixed = {name: getattr(settings, name) for name in FIXED}
+    plain, nudged = (Settings(**fixed, max_batches=1, nudge_db=db) for db in (0, _NUDGE_DB))
+    curves = list(filter(None, map(_replays, stored)))
+    run([Curve(replays, plain) for replays in curves], plain)
+    for replay in (replay for replays in curves for replay in replays if replay.difference()):
+        near = _Replay(replay.stored, replay.is_whole)
+        with contextlib.suppress(Exception):  # The link may know only the grid's SNRs.
+            run([Curve([near], nudged)], nudged)
+        if difference := replay.difference(near.tally if near.is_finished else None):
+            return f"at {replay.point}, {difference}"
+    return None
+
+
+class _Replay(Progress):
     """Runs a stored point's telling batch again, or with ``is_whole`` all of its batches."""
 
     def __init__(self, stored: Progress, is_whole: bool) -> None:
@@ -45,15 +63,15 @@ class Replay(Progress):
         return None
 
 
-def replays(curve: Iterable[Progress]) -> list[Replay]:
+def _replays(curve: list[Progress]) -> list[_Replay]:
     """For a stored curve: a batch from each end, and from where its blocks are most mixed."""
     begun = {p: p.tally for p in sorted(curve, key=lambda p: snr_of(p.point)) if p.tally}
     if telling := [p for p, tally in begun.items() if _tells(tally)]:
         chosen = telling[0], max(telling, key=lambda p: _mixed(begun[p])), telling[-1]
-        return [Replay(progress, False) for progress in dict.fromkeys(chosen)]
+        return [_Replay(progress, False) for progress in dict.fromkeys(chosen)]
     erring = [p for p, t in begun.items() if t.rows[0].counts.get("bit_errors", 1)]
     cheapest = sorted(erring, key=lambda p: p.num_batches) or list(begun)
-    return [Replay(progress, True) for progress in cheapest[:1]]
+    return [_Replay(progress, True) for progress in cheapest[:1]]
 
 
 def _tells(tally: Tally) -> bool:

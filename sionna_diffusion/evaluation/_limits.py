@@ -1,9 +1,4 @@
-"""Limits that no receiver passes, by numerical integration.
-
-``constellation`` is a Sionna ``Constellation`` or an array of points, and ``probabilities``
-defaults to its own, or to uniform. ``snr_db`` is Es/N0 with Es taken under those probabilities;
-it may be an array, and the result has its shape. ``noise`` is ``"gaussian"`` or ``"laplace"``.
-"""
+"""Limits that no receiver passes, by numerical integration."""
 
 import math
 from collections.abc import Callable
@@ -66,8 +61,8 @@ def exact_mutual_information(
     """Computes the mutual information of a constellation in additive noise, in bit a symbol.
 
     ``constellation`` is a Sionna ``Constellation`` or an array of points, and ``probabilities``
-    defaults to its own, or to uniform. ``snr_db`` is Es/N0, and may be an array. ``noise`` is
-    ``"gaussian"`` or ``"laplace"``.
+    defaults to its own, or to uniform. ``snr_db`` is Es/N0 under those probabilities, and may be an
+    array, whose shape the result has. ``noise`` is ``"gaussian"`` or ``"laplace"``.
 
     Examples
     --------

@@ -41,6 +41,8 @@ class OutputGrid:
             values = _density(axis_nodes[:, None] - levels, no, noise, distortion)
             values[values < 1e-100] = 0
             self._likelihoods.append(values / values.sum(axis=0))
+        count = max(1, _CELLS_AT_A_TIME // len(nodes[1]))
+        self._row_blocks = [slice(row, row + count) for row in range(0, len(nodes[0]), count)]
 
     def mixtures(self, *weights: np.ndarray) -> Iterator[list[np.ndarray]]:
         """``sum over k of w[k] * P(cell | k)`` for each of ``weights``, some rows at a time."""
@@ -50,25 +52,17 @@ class OutputGrid:
             table = np.zeros((first.shape[1], second.shape[1]))
             np.add.at(table, self._level_of_point, weight)
             halves.append(table @ second.T)
-        for rows in self._row_blocks():
+        for rows in self._row_blocks:
             yield [first[rows] @ half for half in halves]
-
-    def _noise_entropies(self) -> np.ndarray:
-        """The entropy in nats of the cell, given each point."""
-        first, second = (special.entr(values).sum(axis=0) for values in self._likelihoods)
-        return first[self._level_of_point[0]] + second[self._level_of_point[1]]
 
     def divergences(self, probabilities: np.ndarray) -> np.ndarray:
         """``D(P(cell | k) || P(cell))`` in nats for each point; their mean is the MI."""
         first, second = self._likelihoods
         cross = np.zeros((first.shape[1], second.shape[1]))
-        for rows, (cells,) in zip(self._row_blocks(), self.mixtures(probabilities), strict=True):
+        for rows, (cells,) in zip(self._row_blocks, self.mixtures(probabilities), strict=True):
             cross += first[rows].T @ np.log(np.maximum(cells, 1e-300)) @ second
-        return -cross[self._level_of_point] - self._noise_entropies()
-
-    def _row_blocks(self) -> list[slice]:
-        count = max(1, _CELLS_AT_A_TIME // len(self._likelihoods[1]))
-        return [slice(row, row + count) for row in range(0, len(self._likelihoods[0]), count)]
+        noise_entropies = np.add.outer(*(special.entr(x).sum(axis=0) for x in (first, second)))
+        return -(cross + noise_entropies)[self._level_of_point]
 
 
 def _density(offsets: np.ndarray, no: float, noise: str, distortion: float) -> np.ndarray:

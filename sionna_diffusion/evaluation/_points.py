@@ -57,9 +57,7 @@ class Settings:
         for name in ("early_stop", "soft_estimates", "per_user"):
             check_choice(name, getattr(self, name), (False, True))
         self.search_width_db = check_number("search_width_db", self.search_width_db, 0.001)
-        searches = [
-            name for name in ("search_bler", "search_ber") if getattr(self, name) is not None
-        ]
+        searches = [k for k in ("search_bler", "search_ber") if getattr(self, k) is not None]
         for name in searches:
             setattr(self, name, check_number(name, getattr(self, name), 1e-12, 0.9))
         targets = [k for k, v in vars(self).items() if v and k.startswith(("target", "early"))]
@@ -73,15 +71,15 @@ class Settings:
         return self.early_stop or self.target_bler is not None
 
     @property
-    def searched(self) -> tuple[str, float]:
-        """The error rate that a search goes by, and its target, which is 0 without a search."""
-        return ("ber", self.search_ber) if self.search_ber else ("bler", self.search_bler or 0.0)
+    def search_target(self) -> float:
+        """The error rate that a search looks for, or 0 without a search."""
+        return self.search_ber or self.search_bler or 0.0
 
     @property
     def needs_errors(self) -> bool:
         """Whether the link must return bits."""
         counts = self.target_block_errors, self.target_bit_errors
-        return any([*counts, self.stops_early, self.searched[1]])
+        return any([*counts, self.stops_early, self.search_target])
 
 
 def expand_grid(grid: Mapping[str, Any]) -> list[Point]:

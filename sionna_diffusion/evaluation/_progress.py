@@ -10,9 +10,6 @@ import pandas as pd
 from sionna_diffusion.evaluation._points import Point, Settings, curve_key, snr_of
 from sionna_diffusion.evaluation._tallies import COUNTS, RATES, Tally, Totals
 
-#: Fewer examples tell too little of their spread to stop on an interval.
-_MIN_EXAMPLES = 30
-
 
 @dataclasses.dataclass(eq=False)
 class Progress:
@@ -85,10 +82,7 @@ def _check_names(batch: Tally, point: Point) -> None:
 
 
 def _share_counted(row: Totals, settings: Settings) -> float:
-    targets = {
-        "block_errors": settings.target_block_errors,
-        "bit_errors": settings.target_bit_errors,
-    }
+    targets = {name: getattr(settings, f"target_{name}") for name in ("block_errors", "bit_errors")}
     return max(row.counts[name] / target if target else 0 for name, target in targets.items())
 
 
@@ -100,16 +94,10 @@ def _meets_target(tally: Tally | None, settings: Settings) -> bool:
         raise ValueError(
             "The link returns only metrics, so it has no errors to go by; use target_width."
         )
-
-    def is_met(row: Totals) -> bool:
-        count = min(
-            [row.counts.get("num_examples", math.inf), *(m[0] for m in row.moments.values())]
-        )
-        width = settings.target_width
-        is_narrow = width is not None and count >= _MIN_EXAMPLES and row.is_narrow(width)
-        return is_narrow or _share_counted(row, settings) >= 1
-
-    return all(map(is_met, tally.rows))
+    width = settings.target_width
+    return all(
+        _share_counted(row, settings) >= 1 or (width and row.is_narrow(width)) for row in tally.rows
+    )
 
 
 def as_table(points: list[Progress]) -> pd.DataFrame:

@@ -31,7 +31,7 @@ class Recorder:
         options: dict[str, Any] = {"total": count, "initial": count - len(self._open)}
         options["initial"] += sum(self._open.values())
         options["bar_format"] = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
-        if settings.searched[1]:  # Which cannot know how far it has come.
+        if settings.search_target:  # Which cannot know how far it has come.
             options = {"bar_format": "{desc}: [{elapsed}{postfix}]"}
         self._bar = progress_bar(desc=title, verbose=verbose, **options)
 
@@ -64,18 +64,11 @@ class Recorder:
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         self._bar.close()
-        try:
-            self._save()
-        except OSError as failure:
-            if error is None:
-                raise
-            if not isinstance(error, OSError):
-                error.add_note(str(failure))
+        self._save()
         if self._store and isinstance(error, Exception):
             error.add_note(f"What was done is kept in {self._store.folder}; run again to go on.")
 
     def _save(self) -> None:
-        for progress in list(self._unsaved):
-            if self._store:
-                self._store.save(progress)
-            self._unsaved.remove(progress)
+        if self._store:
+            self._store.save(self._unsaved)
+        self._unsaved.clear()

@@ -69,7 +69,7 @@ def _next_snr(
     snrs: np.ndarray, counts: np.ndarray, rows: list[Totals], settings: Settings
 ) -> float | None:
     """Where more batches help most, or None if the interval is narrow enough."""
-    name, target = settings.searched
+    name, target = "ber" if settings.search_ber else "bler", settings.search_target
     rates, lows, highs = np.array([row.results()[name] for row in rows]).T
     for snr, row in zip(snrs, rows, strict=True):
         if row.counts["num_examples"] < _LEAST_EXAMPLES:

@@ -12,25 +12,27 @@ import operator
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import keras
 import pandas as pd
 import sionna
+from sionna.phy import config
 
+from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._files import check_format_version, check_same_settings, write_json
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.core._version import VERSION
 from sionna_diffusion.evaluation._export import export
-from sionna_diffusion.evaluation._points import FIXED, point_key
+from sionna_diffusion.evaluation._points import FIXED, Settings, point_key
 from sionna_diffusion.evaluation._progress import Progress, as_table
 from sionna_diffusion.evaluation._tallies import restored_tally
 
 FORMAT_VERSION = 2
 _FIXED = *FIXED, "precision", "grid"
-RESTART = "pass restart=True (--restart), which sets the old counts aside"
+_RESTART = "pass restart=True (--restart), which sets the old counts aside"
 _POINT_FILE = re.compile(r"([0-9a-f]{24})-(\d+)\.json")
 _VERSIONS = {"sionna_diffusion": VERSION, "sionna": sionna.__version__, "keras": keras.__version__}
 
@@ -38,11 +40,13 @@ _VERSIONS = {"sionna_diffusion": VERSION, "sionna": sionna.__version__, "keras":
 class SweepStore:
     """Keeps what is simulated, and refuses a folder that was made with other settings."""
 
-    def __init__(self, path: PathLike, header: dict[str, Any], restart: bool) -> None:
-        self.folder, self._header, self._saved = Path(path), header, dict[str, tuple[Any, ...]]()
+    def __init__(self, path: PathLike, settings: Settings, grid: list[str], restart: bool) -> None:
+        check_choice("restart", restart, (False, True))
+        self.folder, self._has_header = Path(path), False
         if self.folder.is_file():
             raise ValueError(f"path {path} is a file; a sweep is stored in a folder.")
-        self._has_header = False
+        values = vars(settings) | {"grid": sorted(grid), "precision": config.precision}
+        self._header: Any = {"format_version": FORMAT_VERSION, "settings": values, "grid": grid}
         has_results = (self.folder / "results.csv").exists() or (self.folder / "points").exists()
         if not (self.folder / "sweep.json").exists():
             if has_results:
@@ -53,6 +57,9 @@ class SweepStore:
             self._check_header()
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
+        #: What the folder held at the start, by the key of each point.
+        self.points = _stored_points(self.folder, grid)
+        self._saved = {key: _state(progress) for key, progress in self.points.items()}
 
     def _set_aside(self) -> None:
         """Moves the sweep into a folder of its own. A kill on the way leaves two that open."""
@@ -68,32 +75,36 @@ class SweepStore:
     def _check_header(self) -> None:
         both = _header(self.folder), self._header
         stored, now = ({name: header["settings"][name] for name in _FIXED} for header in both)
-        check_same_settings(f"The sweep in {self.folder}", stored, now, RESTART)
+        check_same_settings(f"The sweep in {self.folder}", stored, now, _RESTART)
 
-    def load(self) -> dict[str, Progress]:
-        """What is stored, by the key of each point."""
-        stored = _stored_points(self.folder, self._header["grid"])
-        self._saved = {key: _state(progress) for key, progress in stored.items()}
-        return stored
+    def refusal(self, change: str) -> ValueError:
+        """The error for a link that has changed."""
+        return ValueError(
+            f"The sweep in {self.folder} is of another link: {change}. Undo the change, use "
+            f"another path, or {_RESTART}. If nothing was changed, the link draws from a "
+            "generator other than Sionna's, or on another kind of device."
+        )
 
-    def save(self, progress: Progress) -> None:
-        """Stores a point if it has come further, or if more is known of it."""
+    def save(self, points: Iterable[Progress]) -> None:
+        """Stores each point that has come further, or of which more is known."""
+        with self._writing():
+            for progress in points:
+                self._save(progress)
+
+    def _save(self, progress: Progress) -> None:
         key, state = point_key(progress.point), _state(progress)
         before = self._saved.get(key, (-1,))
         if state == before or progress.num_batches < before[0]:
             return
         if not self._has_header:
             # Only now, so that a run which fails at once does not bind the folder to its settings.
-            header = {"format_version": FORMAT_VERSION} | self._header
-            with self._writing():
-                write_json(self.folder / "sweep.json", header, replace=False)
-                self._check_header()
-                write_json(self.folder / "sweep.json", header)
+            write_json(self.folder / "sweep.json", self._header, replace=False)
+            self._check_header()
+            write_json(self.folder / "sweep.json", self._header)
             self._has_header = True
         content = {"point": progress.point, "finished": progress.is_finished, "versions": _VERSIONS}
         content["totals"] = progress.tally and dataclasses.asdict(progress.tally)
-        with self._writing():
-            write_json(self.folder / "points" / f"{key}-{progress.num_batches}.json", content)
+        write_json(self.folder / "points" / f"{key}-{progress.num_batches}.json", content)
         self._saved[key] = state
         if before[0] < progress.num_batches:
             (self.folder / "points" / f"{key}-{before[0]}.json").unlink(missing_ok=True)
@@ -116,11 +127,8 @@ class SweepStore:
 
 
 def _state(progress: Progress) -> tuple[int, bool, bool]:
-    return (
-        progress.num_batches,
-        progress.is_finished,
-        bool(progress.tally and progress.tally.shapes),
-    )
+    has_fingerprint = bool(progress.tally and progress.tally.shapes)
+    return progress.num_batches, progress.is_finished, has_fingerprint
 
 
 def load_sweep(path: PathLike) -> pd.DataFrame:
@@ -132,8 +140,6 @@ def load_sweep(path: PathLike) -> pd.DataFrame:
     header = _header(Path(path))
     names = header["grid"]
     points = _stored_points(Path(path), names).values()
-    for progress in points:
-        progress.point = {name: progress.point[name] for name in names}
 
     def order(progress: Progress) -> list[Any]:
         values = progress.point.values()
@@ -187,7 +193,7 @@ def _read_point(file: Path, key: str, num_batches: int, grid: list[str]) -> Prog
         if not isinstance(is_finished, bool) or (totals is None) != (num_batches == 0):
             raise ValueError("its state does not fit its batches")
         tally = None if totals is None else restored_tally(totals)
-        return Progress(point, tally, num_batches, is_finished)
+        return Progress({name: point[name] for name in grid}, tally, num_batches, is_finished)
 
 
 @contextlib.contextmanager

@@ -1,24 +1,21 @@
 """Simulates a link over a grid of parameters."""
 
 import contextlib
-import dataclasses
-import itertools
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
-from sionna.phy import config
 
-from sionna_diffusion.core._checks import check_choice, check_integer
+from sionna_diffusion.core._checks import check_integer
 from sionna_diffusion.core._random import preserved_generators
 from sionna_diffusion.core._types import PathLike
 from sionna_diffusion.evaluation._cluster import connected
 from sionna_diffusion.evaluation._dispatcher import Dispatcher
-from sionna_diffusion.evaluation._fingerprint import NUDGE_DB, Replay, replays
+from sionna_diffusion.evaluation._fingerprint import change_of_link
 from sionna_diffusion.evaluation._links import BuiltLink, as_factory
 from sionna_diffusion.evaluation._points import (
-    FIXED,
     SNR_NAMES,
     Settings,
     curve_key,
@@ -28,7 +25,7 @@ from sionna_diffusion.evaluation._points import (
 from sionna_diffusion.evaluation._progress import Curve, Progress, as_table
 from sionna_diffusion.evaluation._recorder import Recorder
 from sionna_diffusion.evaluation._search import Search
-from sionna_diffusion.evaluation._store import RESTART, SweepStore
+from sionna_diffusion.evaluation._store import SweepStore
 
 _MAX_LOCAL_WORKERS = 1024
 
@@ -132,18 +129,14 @@ def sweep(
     options: Any = soft_estimates, graph_mode, per_user, search_bler, search_ber, search_width_db
     settings = Settings(batch_size, max_batches, seed, *targets, *options)
     points, factory = expand_grid(grid), as_factory(make_link, list(grid))
-    if settings.searched[1] and not grid.keys() & SNR_NAMES:
+    if settings.search_target and not grid.keys() & SNR_NAMES:
         raise ValueError("A search needs ebno_db or snr_db in the grid, as a place to start.")
     if workers is not None:
         workers = check_integer("workers", workers, 1, _MAX_LOCAL_WORKERS)
         if scheduler is not None:
             raise ValueError("workers starts a cluster and scheduler joins one; give only one.")
-    header = dataclasses.asdict(settings) | {"grid": sorted(grid), "precision": config.precision}
-    store = None
-    if path is not None:
-        restart = check_choice("restart", restart, (False, True))
-        store = SweepStore(path, {"settings": header, "grid": list(grid)}, restart)
-    stored = store.load() if store else {}
+    store = None if path is None else SweepStore(path, settings, list(grid), restart)
+    stored = store.points if store else {}
     rows = [stored.get(point_key(point)) or Progress(point) for point in points]
     for progress, point in zip(rows, points, strict=True):
         progress.point = point
@@ -155,22 +148,24 @@ def sweep(
         if workers or scheduler is not None:
             client = stack.enter_context(connected(workers, scheduler))
         if store and old:
+            # All curves are checked before any goes on, so that no folder ever holds two links.
             # A run that shares no curve with its folder must still be of the same link.
             shared = [old[key] for key in new if key in old] or list(old.values())[:1]
-            _check_link(client, factory, shared, settings, store, verbose)
+            replay = functools.partial(_run, "Checking the link", factory, client, None, verbose)
+            if change := change_of_link(shared, settings, replay):
+                raise store.refusal(change)
+            store.save(stored.values())  # Some may have gained a fingerprint.
         curves = [_curve(own, old.get(key, []), settings) for key, own in new.items()]
-        with Recorder("Sweep", curves, settings, store, verbose) as record:
-            _run(client, factory, curves, settings, record)
+        _run("Sweep", factory, client, store, verbose, curves, settings)
 
     skipped = {progress for curve in curves for progress in curve.skipped}
     rows = [Progress(progress.point) if progress in skipped else progress for progress in rows]
-    if settings.searched[1]:
+    if settings.search_target:
         rows = [progress for curve in curves for progress in curve.points]
         for cause in {curve.shortfall for curve in curves if isinstance(curve, Search)} - {None}:
-            warnings.warn(f"The search for {settings.searched[1]:g} {cause}.", stacklevel=2)
+            warnings.warn(f"The search for {settings.search_target:g} {cause}.", stacklevel=2)
     if store:
-        for progress in rows:  # Marks the skipped points.
-            store.save(progress)
+        store.save(rows)  # Marks the skipped points.
         store.export()
     return as_table(rows)
 
@@ -183,7 +178,7 @@ def _by_curve(points: Iterable[Progress]) -> dict[str, list[Progress]]:
 
 
 def _curve(points: list[Progress], stored: list[Progress], settings: Settings) -> Curve:
-    if settings.searched[1]:
+    if settings.search_target:
         return Search({*points, *(progress for progress in stored if progress.tally)}, settings)
     for progress in points:
         progress.aim(settings.max_batches, settings)
@@ -191,47 +186,22 @@ def _curve(points: list[Progress], stored: list[Progress], settings: Settings) -
 
 
 def _run(
-    client: Any, factory: Any, curves: list[Curve], settings: Settings, record: Recorder
-) -> None:
-    if client is not None:
-        Dispatcher(client, factory, curves, settings).run(record)
-        return
-    for curve in filter(Curve.next_point, curves):
-        link = BuiltLink(factory, curve.points[0].point, settings)
-        while progress := curve.next_point():
-            batches = link.batches(progress.point, progress.num_batches)
-            while not progress.is_finished:
-                progress.add(next(batches), settings)
-                record(progress)
-
-
-def _check_link(
+    title: str,
+    factory: Callable[..., Any],
     client: Any,
-    factory: Any,
-    stored: list[list[Progress]],
-    settings: Settings,
-    store: SweepStore,
+    store: SweepStore | None,
     verbose: bool,
+    curves: list[Curve],
+    settings: Settings,
 ) -> None:
-    """All curves are checked before any goes on, so that no folder ever holds two links."""
-    fixed = {name: getattr(settings, name) for name in FIXED}
-
-    def run(checks: list[Replay], nudge_db: float) -> None:
-        plain = Settings(**fixed, max_batches=1, nudge_db=nudge_db)
-        curves = [Curve(own, plain) for own in _by_curve(checks).values()]
-        with Recorder("Checking the link", curves, plain, None, verbose) as record:
-            _run(client, factory, curves, plain, record)
-
-    run(checks := [replay for curve in stored for replay in replays(curve)], 0)
-    for replay in filter(Replay.difference, checks):
-        nudged = Replay(replay.stored, replay.is_whole)
-        with contextlib.suppress(Exception):  # The link may know only the grid's SNRs.
-            run([nudged], NUDGE_DB)
-        if difference := replay.difference(nudged.tally if nudged.is_finished else None):
-            raise ValueError(
-                f"The sweep in {store.folder} is of another link: at {replay.point}, {difference}. "
-                f"Undo the change, use another path, or {RESTART}. If nothing was changed, the "
-                "link draws from a generator other than Sionna's, or on another kind of device."
-            )
-    for progress in itertools.chain(*stored):  # Some have gained a fingerprint.
-        store.save(progress)
+    with Recorder(title, curves, settings, store, verbose) as record:
+        if client is not None:
+            Dispatcher(client, factory, curves, settings).run(record)
+            return
+        for curve in filter(Curve.next_point, curves):
+            link = BuiltLink(factory, curve.points[0].point, settings)
+            while progress := curve.next_point():
+                batches = link.batches(progress.point, progress.num_batches)
+                while not progress.is_finished:
+                    progress.add(next(batches), settings)
+                    record(progress)

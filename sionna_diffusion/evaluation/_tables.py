@@ -153,19 +153,12 @@ def snr_table(
     for key in keys:
         check_choice("by", key, list(table.columns))
     curves = dict(list(table.groupby(keys, sort=False, dropna=False)))
-    if baseline is None:
-        baseline = next(iter(curves))
-    baseline = check_choice(
-        "baseline", baseline if np.ndim(baseline) else (baseline,), list(curves)
-    )
+    baseline = next(iter(curves)) if baseline is None else baseline
+    label = check_choice("baseline", baseline if np.ndim(baseline) else (baseline,), list(curves))
     rows = []
     for values, curve in curves.items():
         row = dict(zip(keys, values, strict=True))
         row |= {name + side: snr_at_error_rate(curve, target, rate + side) for side in _SIDES}
-        gain = (
-            snr_gain(curve, curves[baseline], target, rate)
-            if values != baseline
-            else [math.nan] * 3
-        )
+        gain = snr_gain(curve, curves[label], target, rate) if values != label else [math.nan] * 3
         rows.append(row | {f"gain_db{side}": x for side, x in zip(_SIDES, gain, strict=True)})
     return pd.DataFrame(rows)

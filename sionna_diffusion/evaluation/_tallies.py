@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 
 _TAIL = 0.025
+#: Fewer examples tell too little of their spread to stop on an interval.
+_MIN_EXAMPLES = 30
 #: Each error rate, and what it counts.
 RATES = {"ber": "bit", "bler": "block"}
 COUNTS = ("block_errors", "num_blocks", "bit_errors", "num_bits")
@@ -83,7 +85,8 @@ class Totals:
 
     def is_narrow(self, width: float) -> bool:
         """Whether all intervals are: an error rate's as a share of it, a metric's in its unit."""
-        return all(
+        sizes = [self.counts.get("num_examples", math.inf), *(m[0] for m in self.moments.values())]
+        return min(sizes) >= _MIN_EXAMPLES and all(
             high - low <= width * (1 if name in self.moments else value)
             for name, (value, low, high) in self.results().items()
         )

@@ -18,9 +18,9 @@ from sionna_diffusion.evaluation._tallies import Tally
 #: Long enough to hide Dask's latency, and short enough that a crash loses little.
 TASK_SECONDS = 1.0
 
-# The links by sweep and curve. Sionna's generators are global, hence the lock.
-_LINKS: dict[tuple[str, int], BuiltLink] = {}
-_ENDED: set[str] = set()
+#: Each sweep's links by their curves, or None once the sweep has ended.
+_LINKS: dict[str, dict[int, BuiltLink] | None] = {}
+#: Sionna's generators are global, so a process runs one batch at a time.
 _LOCK = threading.Lock()
 
 
@@ -43,15 +43,16 @@ def simulate(
     tallies: list[Tally] = []
     with _LOCK, preserved_generators():
         config.precision, fastest = job.precision, TASK_SECONDS
-        if job.token in _ENDED:
+        if (links := _LINKS.setdefault(job.token, {})) is None:
             return tallies, fastest, None
-        _forget(job.token, open_curves)
+        # Tasks may run out of order, and know nothing of later curves.
+        for finished in [i for i in links.keys() - open_curves if i < curve]:
+            del links[finished]
         try:
             with framework.sionna_on(job.device):
-                if (job.token, curve) not in _LINKS:
-                    make_link = pickle.loads(job.make_link)
-                    _LINKS[job.token, curve] = BuiltLink(make_link, point, job.settings)
-                source = _LINKS[job.token, curve].batches(point, batches.start)
+                if curve not in links:
+                    links[curve] = BuiltLink(pickle.loads(job.make_link), point, job.settings)
+                source = links[curve].batches(point, batches.start)
                 for _ in batches:
                     start = time.perf_counter()
                     tallies.append(next(source))
@@ -61,17 +62,9 @@ def simulate(
     return tallies, fastest, None
 
 
-def _forget(token: str, open_curves: Set[int]) -> None:
-    """Frees finished links. Tasks may run out of order, and know nothing of later curves."""
-    for key in list(_LINKS):
-        if key[0] == token and key[1] not in open_curves and key[1] < max(open_curves):
-            _LINKS.pop(key, None)
-
-
 def end(token: str) -> None:
-    _ENDED.add(token)
-    for key in [key for key in list(_LINKS) if key[0] == token]:
-        _LINKS.pop(key, None)
+    """Frees a sweep's links, and has any task that is still to come do nothing."""
+    _LINKS[token] = None
 
 
 def _portable(error: Exception) -> Exception:

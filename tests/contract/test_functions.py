@@ -107,7 +107,7 @@ def test_a_worker_takes_the_callers_device(device):
     tallies, _, error = _worker.simulate(job, 0, {0}, {"snr_db": 0}, range(1))
     _worker.end(job.token)
     assert error is None
-    assert tallies[0].columns()["index"] == 1
+    assert tallies[0].table()[0]["index"] == 1
     assert make_probe()(1, 0) == {"index": 0}
 
 

@@ -1,5 +1,6 @@
 import functools
 import os
+import pickle
 import threading
 import time
 
@@ -10,7 +11,8 @@ from distributed import LocalCluster
 
 from sionna_diffusion.evaluation import load_sweep, sweep
 from sionna_diffusion.evaluation._cluster import connected
-from sionna_diffusion.evaluation._worker import _LINKS, _forget, end
+from sionna_diffusion.evaluation._points import Settings
+from sionna_diffusion.evaluation._worker import _LINKS, Job, end, simulate
 from tests.evaluation.links import flipping
 
 GRID = {"length": [10, 20], "snr_db": [0, 5, 10, 40, 50]}
@@ -67,11 +69,13 @@ def test_two_workers_give_the_counts_of_one_process(tmp_path):
 
 
 def test_a_late_task_frees_only_links_that_it_knows_are_finished():
-    _LINKS.update({("sweep", curve): None for curve in range(4)})
-    _forget("sweep", {0, 2})
-    assert [curve for _, curve in _LINKS] == [0, 2, 3]
+    job = Job("sweep", pickle.dumps(flipping), Settings(1, 1, 0), "single", None)
+    _LINKS["sweep"] = dict.fromkeys([0, 1, 3])
+    assert len(simulate(job, 2, {0, 2}, {"snr_db": 0}, range(1))[0]) == 1
+    assert sorted(_LINKS["sweep"]) == [0, 2, 3]
     end("sweep")
-    assert not _LINKS
+    assert not simulate(job, 2, {0, 2}, {"snr_db": 0}, range(1))[0]
+    assert not _LINKS["sweep"]
 
 
 @pytest.mark.slow
