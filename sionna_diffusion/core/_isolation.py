@@ -115,11 +115,8 @@ def isolated_class(cls: Class) -> Class:
             continue
         if isinstance(member, property) and member.fget is not None:
             setattr(cls, name, member.getter(isolated(member.fget)))
+        elif inspect.isfunction(member) and name.startswith("fit"):
+            setattr(cls, name, isolated_training(member, is_method=True))
         elif inspect.isfunction(member):
-            wrapped = (
-                isolated_training(member, is_method=True)
-                if name.startswith("fit")
-                else isolated(member)
-            )
-            setattr(cls, name, wrapped)
+            setattr(cls, name, isolated(member))
     return cls

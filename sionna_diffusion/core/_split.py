@@ -35,9 +35,8 @@ class Split:
     @classmethod
     def constant(cls, array: np.ndarray, dtype: str) -> Self:
         """The parts of an array, as tensors of the real ``dtype``."""
-        return cls(
-            *(ops.convert_to_tensor(np.array(p, dtype, order="C"), dtype) for p in _both(array))
-        )
+        real, imag = (np.array(part, dtype, order="C") for part in (array.real, array.imag))
+        return cls(ops.convert_to_tensor(real, dtype), ops.convert_to_tensor(imag, dtype))
 
     @classmethod
     def from_angle(cls, angle: Tensor) -> Self:
@@ -47,8 +46,8 @@ class Split:
     @classmethod
     def concatenate(cls, pieces: Sequence[Self], axis: int) -> Self:
         """The pieces joined along ``axis``."""
-        real, imag = zip(*map(_both, pieces), strict=True)
-        return cls(ops.concatenate(list(real), axis), ops.concatenate(list(imag), axis))
+        real, imag = [piece.real for piece in pieces], [piece.imag for piece in pieces]
+        return cls(ops.concatenate(real, axis), ops.concatenate(imag, axis))
 
     @property
     def shape(self) -> tuple[Any, ...]:
@@ -136,7 +135,3 @@ class Split:
             self.real * other.real - self.imag * other.imag,
             self.real * other.imag + self.imag * other.real,
         )
-
-
-def _both(value: Any) -> tuple[Tensor, Tensor]:
-    return value.real, value.imag

@@ -30,6 +30,7 @@ make_complex = torch.complex
 real = torch.real
 imag = torch.imag
 maximum = torch.amax
+cholesky = keras.ops.cholesky
 is_complex = torch.is_complex
 no_gradients = torch.no_grad
 RECOMPILES = True
@@ -97,10 +98,6 @@ def known_value(x: Tensor) -> np.ndarray | None:
 
 def is_eager() -> bool:
     return not torch.compiler.is_compiling()
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    return keras.ops.cholesky(matrix)
 
 
 def once_set(is_set: bool, flag: Tensor, then: Callable[[], Any], before: Callable[[], Any]) -> Any:

@@ -156,12 +156,11 @@ def choose_objective(objective: Any, published: Objective, **changed: bool) -> O
     """A layer's ``objective`` argument. ``changed`` tells which options of its default were set."""
     if objective is None:
         return None
-    if not isinstance(objective, Objective | str) or (
-        isinstance(objective, str) and objective != "published"
-    ):
+    is_published = isinstance(objective, str) and objective == "published"
+    if not is_published and not isinstance(objective, Objective):
         raise ValueError(
             f"objective is {objective!r:.60}; use 'published', a sd.diffusion.Objective, or None."
         )
     for name in (name for name, is_changed in changed.items() if is_changed):
         raise ValueError(f"{name} is given, but the objective sets that itself; leave one out.")
-    return objective if isinstance(objective, Objective) else published
+    return published if is_published else objective

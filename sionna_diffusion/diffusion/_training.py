@@ -22,11 +22,11 @@ _STEPS_PER_EPOCH = 100
 _MAX_EAGER_STEPS = 20
 
 
-class _Objective(keras.Model):
+class _Model(keras.Model):
     """Presents a layer and its loss as a model that ``fit`` accepts."""
 
     def __init__(self, layer: keras.Layer, loss: Callable[..., Tensor]) -> None:
-        super().__init__(name="objective")
+        super().__init__(name="loss")
         self.layer = layer
         self._loss_of_batch = loss
         self.built = True
@@ -41,6 +41,15 @@ class _Objective(keras.Model):
         self, x: Any, y: Any, y_pred: Any, sample_weight: Any, training: bool
     ) -> Tensor:
         return y_pred
+
+    def snapshot(self) -> list[np.ndarray]:
+        """The trainable weights."""
+        return [variable.numpy() for variable in self.trainable_variables]
+
+    def restore(self, values: Sequence[np.ndarray]) -> None:
+        """Returns to a `snapshot`. An empty one changes nothing."""
+        for variable, value in zip(self.trainable_variables, values, strict=False):
+            variable.assign(value)
 
 
 class _Supervisor(keras.callbacks.Callback):
@@ -86,8 +95,7 @@ class _Supervisor(keras.callbacks.Callback):
         with backend.no_gradients():
             loss = float(self.model(self._validation))
         if loss < self._state.best_loss:
-            self._state.best_loss = loss
-            self._state.best_weights = [v.numpy() for v in self.model.trainable_variables]
+            self._state.best_loss, self._state.best_weights = loss, self.model.snapshot()
 
 
 def check_training(num_steps: int, learning_rate: float, options: Collection[str] = ()) -> None:
@@ -154,7 +162,7 @@ def train(
         )
     num_steps = check_integer("num_steps", num_steps)
     learning_rate = check_positive("learning_rate", learning_rate)
-    model = _Objective(layer, loss)
+    model = _Model(layer, loss)
     # On a CPU, compiling the step takes longer than it saves.
     model.compile(
         _optimizer(optimizer, num_steps, learning_rate),
@@ -190,16 +198,13 @@ def train(
             verbose=0,
         )
     supervisor.keep_if_best()
-    for variable, value in zip(model.trainable_variables, state.best_weights, strict=False):
-        variable.assign(value)
+    model.restore(state.best_weights)
     if store is not None and state.step >= num_steps:
         store.remove()
     return {"loss": state.losses}
 
 
-def _resumed(
-    store: Checkpoint, model: _Objective, validation: Batch | None
-) -> TrainingState | None:
+def _resumed(store: Checkpoint, model: _Model, validation: Batch | None) -> TrainingState | None:
     """The stored state, if its weights do on these data as they did on their own."""
     if not store.path.exists():
         return None
@@ -208,32 +213,24 @@ def _resumed(
         with backend.no_gradients(), preserved_generators():
             return np.array([float(model(batch)) for batch in batches])
 
-    def assign(values: Sequence[np.ndarray]) -> None:
-        for variable, value in zip(model.trainable_variables, values, strict=False):
-            variable.assign(value)
-
-    fresh, before = losses(store.probes()), [v.numpy() for v in model.trainable_variables]
+    fresh, before = losses(store.probes()), model.snapshot()
     state = store.restore()
     assert state is not None
     found, recent = losses(store.probes()), state.losses[-4:]
     gained = max(fresh.mean() - found.mean(), 0)
     # An epoch's mean lags behind its last weights, and samples that were trained on do better.
-    slack = (
-        5 * found.std() / math.sqrt(len(found))
-        + gained / 4
-        + np.ptp(recent)
-        + 0.02 * abs(recent[-1])
-    )
+    standard_error = found.std() / math.sqrt(len(found))
+    slack = 5 * standard_error + gained / 4 + np.ptp(recent) + 0.02 * abs(recent[-1])
     if not -slack - gained * (len(recent) == 1) <= found.mean() - recent[-1] <= slack:
-        assign(before)
+        model.restore(before)
         raise store.refusal(
             f"its loss was {recent[-1]:.3g}, and is {found.mean():.3g} on these data"
         )
     if validation is not None and state.best_weights:
-        resumed = [v.numpy() for v in model.trainable_variables]
-        assign(state.best_weights)
+        resumed = model.snapshot()
+        model.restore(state.best_weights)
         state.best_loss = float(losses([validation])[0])
-        assign(resumed)
+        model.restore(resumed)
     return state
 
 

@@ -1,6 +1,7 @@
 """The dispatcher against a stand-in for Dask, which runs each task at once."""
 
 import concurrent.futures
+import itertools
 
 import distributed
 import pandas as pd
@@ -64,6 +65,17 @@ def test_a_task_that_lost_its_workers_is_tried_again():
 def test_a_link_that_keeps_killing_workers_is_named():
     with pytest.raises(RuntimeError, match=r"'snr_db': 0.*keeps killing its workers"):
         sweep(flipping, GRID, scheduler=Client(num_deaths=100), **OPTIONS)
+
+
+def test_an_error_counts_only_before_the_target():
+    def make_link():
+        calls, link = itertools.count(), flipping()
+        return lambda batch_size, snr_db: link(batch_size, snr_db) if next(calls) < 2 else 1 / 0
+
+    table = sweep(make_link, {"snr_db": 0}, scheduler=Client(), target_bit_errors=1, **OPTIONS)
+    assert table["num_blocks"].item() == 10
+    with pytest.raises(ZeroDivisionError):
+        sweep(make_link, {"snr_db": 0}, scheduler=Client(), target_bit_errors=999, **OPTIONS)
 
 
 def test_each_batch_is_handed_out_once_and_the_last_tasks_are_short():
