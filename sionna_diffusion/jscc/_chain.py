@@ -79,11 +79,12 @@ class ImageChain(LearnedBlock):
         self.encoder = self._end(ImageEncoder, encoder, bandwidth_ratio, sizes)
         sizes["use_gains"] = use_gains
         self.decoder = self._end(ImageDecoder, decoder, bandwidth_ratio, sizes)
-        kinds = self.encoder.architecture, self.decoder.architecture
-        if kinds.count("adaptive") == 1:
+        codec = self.encoder._codec
+        if type(codec) is not type(self.decoder._codec):
+            kinds = self.encoder.architecture, self.decoder.architecture
             raise ValueError(f"The ends have the architectures {kinds}; 'adaptive' needs both.")
         self.spread = check_choice("spread", spread, (None, False, True))
-        if spread and "adaptive" in kinds:
+        if spread and codec.spreads:
             raise ValueError("An adaptive link always spreads its symbols; leave spread out.")
         self._spreading = Spreading(self._rdtype)
         self.bandwidth_ratio = self.encoder.bandwidth_ratio
@@ -91,7 +92,7 @@ class ImageChain(LearnedBlock):
         self._layer = channel if isinstance(channel, keras.Layer) else None
         # A user's own equalizer is there to see the fades.
         is_plain = channel is None or isinstance(channel, AdditiveNoise | PassbandChannel)
-        may_spread = not is_plain and "adaptive" not in kinds and equalize is None
+        may_spread = not is_plain and not codec.spreads and equalize is None
         # Out of Keras's sight, which would adopt a Sionna block on PyTorch.
         self._held = types.SimpleNamespace(
             channel=channel,
@@ -112,13 +113,12 @@ class ImageChain(LearnedBlock):
         return self._held.channel
 
     def call(self, images: Tensor, no: Tensor) -> Tensor:
-        if self.encoder.architecture == "adaptive":
-            return self._send_uncompiled(images, no)
-        return self._send(images, no)
+        send = self._send if self.encoder._codec.is_traced else self._send_uncompiled
+        return send(images, no)
 
     @backend.untraced
     def _send_uncompiled(self, images: Tensor, no: Tensor) -> Tensor:
-        """PyTorch leaves adaptive ends out of its graph, and what lies between them is little."""
+        """If PyTorch leaves both ends out of its graph, what lies between them is little."""
         return self._send(images, no)
 
     def _send(self, images: Tensor, no: Tensor) -> Tensor:
@@ -172,7 +172,7 @@ class ImageChain(LearnedBlock):
         if not isinstance(equalizer, CDDMEqualizer):
             inputs = dict.fromkeys(("y", "no", "h", "err_var"), (length,))
             return equalizer, OwnNetwork("equalizer", equalizer, inputs, (length,), ("y", "h"))
-        if self.encoder.architecture == "adaptive":
+        if self.encoder._codec.spreads:
             raise ValueError(
                 "The packets of an adaptive link are white, so a CDDMEqualizer cannot denoise "
                 "them; its decoder has an iterative equalizer of its own. Use architecture='cnn'."
@@ -304,9 +304,10 @@ class ImageChain(LearnedBlock):
         """A copy that also shares the ends that were given, and so trains them in place."""
         copy = self.from_config(self._config_of_copy() | self._references() | changes)
         copy._take_weights(self)
-        copy._record_training(self._record[0], self._record[1:])
         return copy
 
     def _take_weights(self, other: "ImageChain") -> None:
+        """Those of both ends, and the trained range."""
         self.encoder.set_weights(other.encoder.get_weights())
         self.decoder.set_weights(other.decoder.get_weights())
+        self._record_training(other._record[0], other._record[1:])

@@ -32,27 +32,45 @@ class DenoisedChannel:
         return {"y": scale(self.denoise(y, variance), 1 + variance), "no": variance}
 
 
+class Despreader:
+    """Holds the encoder's symbols ``y`` in white noise of variance ``no`` ``[batch, 1, 1]``.
+
+    ``packets`` and ``error`` are the MMSE equalizer's, for unit power. Behind it, faded symbols
+    leak into all the others. `improve` takes off the part of that leak which a denoiser can
+    predict, as in "Vector Approximate Message Passing".
+    """
+
+    def __init__(self, spreading: Spreading, packets: Split, error: Tensor) -> None:
+        self._spreading, self._packets = spreading, packets
+        self._error = ops.clip(error, 1e-6, 1 - 1e-6)
+        self.y, self.no = self._observe(packets, 1)
+
+    def improve(self, change: Split, removed: Tensor) -> None:
+        """One round, for a denoiser whose ``change`` of ``y`` has ``removed`` a share of ``no``."""
+        # The extrinsic mean is independent of the noise in y, which must not be counted twice.
+        extrinsic, variance = self.y + change.scaled(1 / removed), self.no * (1 - removed) / removed
+        unexplained = self._packets - self._spreading.spread(extrinsic).scaled(1 - self._error)
+        rest, self.no = self._observe(unexplained, variance)
+        self.y = extrinsic + rest
+
+    def _observe(self, packets: Split, power: Tensor) -> tuple[Split, Tensor]:
+        """The values without bias and their noise, with the packets weighed anew for ``power``."""
+        error = self._error
+        weights = 1 / (power * (1 - error) + error)
+        kept, lost = (ops.mean(weights * x, (1, 2), keepdims=True) for x in (1 - error, error))
+        return self._spreading.gather(packets.scaled(weights / kept)), lost / kept
+
+
 def despread(
     spreading: Spreading, packets: Split, error: Tensor, denoise: Denoiser | None
 ) -> dict[str, Tensor]:
-    """The encoder's symbols ``y`` in white noise, and the variance ``no`` of what noise remains.
-
-    ``packets`` and ``error`` are the MMSE equalizer's. Behind it, faded symbols leak into all the
-    others. Each round takes off the part of that leak which the denoiser can predict, as in
-    "Vector Approximate Message Passing".
-    """
-    error = ops.clip(error, 1e-6, 1 - 1e-6)
-    y, no = spreading.observe(packets, error, 1)
-    if denoise is None:
-        return {"y": y.joined(), "no": no + 0 * error}
-    for _ in range(_NUM_ROUNDS):
-        change = Split.of(denoise(y.joined(), no + 0 * error)) - y
-        # A posterior mean's change and its error add up to the noise, so the one tells the other.
-        removed = ops.mean(change.abs2(), (1, 2), keepdims=True) / no
-        removed = ops.minimum(ops.maximum(removed, no / (1 + no)), _MOST_REMOVED)
-        # This guess is independent of the noise in y, which must not be counted twice.
-        guess, doubt = y + change.scaled(1 / removed), no * (1 - removed) / removed
-        unexplained = packets - spreading.spread(guess).scaled(1 - error)
-        rest, no = spreading.observe(unexplained, error, doubt)
-        y = guess + rest
-    return {"y": y.joined(), "no": no + 0 * error}
+    """``y`` and ``no`` of a `Despreader`, for each symbol, after its rounds with ``denoise``."""
+    state = Despreader(spreading, packets, error)
+    if denoise is not None:
+        for _ in range(_NUM_ROUNDS):
+            y, no = state.y, state.no
+            change = Split.of(denoise(y.joined(), no + 0 * error)) - y
+            # A posterior mean's change and its error add up to the noise, so one tells the other.
+            removed = ops.mean(change.abs2(), (1, 2), keepdims=True) / no
+            state.improve(change, ops.minimum(ops.maximum(removed, no / (1 + no)), _MOST_REMOVED))
+    return {"y": state.y.joined(), "no": state.no + 0 * error}

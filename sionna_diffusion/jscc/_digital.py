@@ -11,7 +11,7 @@ from sionna.phy.mapping import BinarySource, Demapper, Mapper
 
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_number, check_positive
-from sionna_diffusion.core._fading import check_gains, named_outputs, zero_force
+from sionna_diffusion.core._fading import check_gains, named_outputs, zero_forced
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import align, to_numpy, to_tensor
 from sionna_diffusion.fec._decoder import LayeredDecoder
@@ -149,14 +149,10 @@ class DigitalImageLink:
         def link(bits: np.ndarray, no: float) -> np.ndarray:
             x = mapper(encoder(to_tensor("bits", bits, "single")))
             variance = to_tensor("no", np.full((len(bits), 1, 1), no), "single")
-            outputs = {"no": variance, "h": None, "err_var": None} | named_outputs(
-                self._channel(x, variance)
-            )
-            tensors = {n: v if v is None else to_tensor(n, v, "single") for n, v in outputs.items()}
-            if tensors["h"] is not None:
-                check_gains(*map(to_numpy, (x, tensors["y"], align("h", tensors["h"], x))))
-            return to_numpy(
-                decoder(demapper(*zero_force(**tensors, power=to_tensor("power", 1, "single"))))
-            )
+            outputs = {"no": variance} | named_outputs(self._channel(x, variance))
+            if outputs.get("h") is not None:
+                h = align("h", to_tensor("h", outputs["h"], "single"), x)
+                check_gains(*map(to_numpy, (x, outputs["y"], h)))
+            return to_numpy(decoder(demapper(*zero_forced("single", **outputs))))
 
         return link

@@ -13,8 +13,6 @@ from sionna_diffusion.core._networks import restored_on_failure
 from sionna_diffusion.core._tensors import from_pairs, to_numpy, to_pairs
 from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._training import check_training, train
-from sionna_diffusion.jscc._adaptive._class_fit import fit_classes
-from sionna_diffusion.jscc._adaptive._end import MOSAIC
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._codec import ImageEncoder
 from sionna_diffusion.jscc._crops import Crops
@@ -25,7 +23,6 @@ from sionna_diffusion.waveform import PassbandChannel, papr_loss
 
 #: Of the latents that the equalizer learns from.
 _MAX_LATENT_SYMBOLS = 3 * 2**23
-_MAX_TILES_FOR_CLASSES = 120_000
 #: Behind the spreading, Rayleigh fading at a low SNR looks like at most this much more noise.
 _LOSS_IN_FADING_DB = 3
 _OPTIONS_OF_ENDS = ("papr_weight", "mixed_precision")
@@ -54,17 +51,6 @@ def _packets(pairs: Tensor, images: Tensor) -> Tensor:
     return from_pairs(ops.reshape(pairs, (ops.shape(images)[0], -1, *pairs.shape[1:])))
 
 
-def _fit_classes(
-    link: ImageChain, objective: ImageObjective, num_steps: int, verbose: bool
-) -> None:
-    """On no more tiles than the networks will see. A resumed run finds the same classes."""
-    count = min(num_steps * objective.batch_size, _MAX_TILES_FOR_CLASSES)
-    images = objective.draw_images(np.random.default_rng(0), count).reshape(-1, *MOSAIC, 3)
-    table = fit_classes(link.encoder._code, images, link._rdtype, verbose)
-    for end in (link.encoder, link.decoder):
-        end._code.classes.table.assign(table)
-
-
 def _received(link: ImageChain, x: Tensor, no: Tensor) -> dict[str, Tensor]:
     return link._receive(link._convert("x", x), link._convert("no", no))
 
@@ -87,23 +73,25 @@ def fit_ends(
     dtype = "bfloat16" if mixed_precision else "float32"
     learns = train_encoder and not isinstance(link.equalizer, CDDMEqualizer)
     model = link._twin(channel=None, equalizer=link.equalizer if learns else None, trainable=True)
+    encoder, decoder = model.encoder._codec, model.decoder._codec
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with contextlib.nullcontext() if train_encoder else backend.no_gradients():
-            x = _packets(model.encoder._encode(tiles, dtype, train_encoder), tiles)
+            x = _packets(encoder.encode_examples(tiles, dtype, train_encoder), tiles)
             x = link._transmitted(x)
             equalized = link._equalize(_received(link, x, no), learns)
             received = [ops.cast(tensor, "float32") for tensor in equalized]
         pairs, error = received if train_encoder else map(ops.stop_gradient, received)
-        decoded = model.decoder._decode(pairs, error, dtype, training=True)
+        decoded = decoder.decode_examples(pairs, error, model.decoder.use_gains, dtype, True)
         value = ops.mean(objective.distortion(tiles, decoded))
         if not papr_weight:
             return value
         return value + papr_weight * ops.cast(papr_loss(link.channel.transmit(x)), "float32")
 
     with restored_on_failure(model):
-        if link.encoder.architecture == "adaptive" and train_encoder and not link.trained_snr_db:
-            _fit_classes(model, objective, num_steps, options.get("verbose", True))
+        if train_encoder and not link.trained_snr_db:
+            num_tiles, verbose = num_steps * objective.batch_size, options.get("verbose", True)
+            encoder.start_training(decoder, objective.crops, num_tiles, verbose)
         history = train(
             model if train_encoder else model.decoder,
             loss,
@@ -124,7 +112,7 @@ def _fit_own_equalizer(link: ImageChain, objective: ImageObjective, **options: A
 
     def loss(tiles: Tensor, no: Tensor) -> Tensor:
         with backend.no_gradients():
-            pairs = ops.stop_gradient(link.encoder._encode(tiles))
+            pairs = ops.stop_gradient(link.encoder._codec.encode_examples(tiles, "float32", False))
         received = _received(link, link._transmitted(_packets(pairs, tiles)), no)
         estimate = to_pairs(link._call_equalizer(link._despread(received, None), True))
         estimate = ops.reshape(ops.cast(estimate, "float32"), ops.shape(pairs))
@@ -168,7 +156,6 @@ def fit_in_stages(
             stage, objective, steps, rate, both, checkpoint=path, **of_ends, **options
         )
         model._take_weights(stage)
-        model._record_training(stage._record[0], stage._record[1:])
         return history
 
     def middle(path: Path | None, seed: int) -> History:
@@ -201,6 +188,5 @@ def fit_in_stages(
     with restored_on_failure(model):
         history = run_stages(model, chosen, task, checkpoint, objective.draw_batch)
     link._take_weights(model)
-    link._record_training(model._record[0], model._record[1:])
     link.equalizer.set_weights(equalizer.get_weights())
     return history

@@ -1,7 +1,6 @@
 """Gradient descent on the symbols of an image, through the decoder that will receive them."""
 
 import math
-from collections.abc import Callable
 
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._progress import progress_bar
@@ -9,7 +8,6 @@ from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import flatten_batch, from_rows, nonzero, per_example
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._codec import ImageDecoder, ImageEncoder
-from sionna_diffusion.jscc._pictures import in_whole_tiles
 
 #: The gradient keeps all of the decoder's activations for a picture.
 MAX_PIXELS = 2**21
@@ -47,15 +45,7 @@ def _descend(
     """Pairs ``[batch, tiles, symbols_per_tile, 2]`` after Adam's steps, for ``no`` of that rank."""
     shape = images.shape[0], -1, encoder.symbols_per_tile, 2
     start = ops.reshape(Split.of(encoder(images)).pairs(), shape)
-    in_packets: Callable[[Tensor], Tensor] = ops.copy
-    sharing_power: tuple[int, ...] = 2, 3
-    if encoder.architecture == "adaptive":
-        pictures = in_whole_tiles(images, encoder.tile_size)[:, None]
-        in_packets, sharing_power = encoder._code.analog_changes(pictures), (1, 2, 3)
-
-    def changed(change: Tensor) -> Tensor:
-        pairs = start + in_packets(change)
-        return pairs * ops.rsqrt(nonzero(2 * ops.mean(pairs * pairs, sharing_power, keepdims=True)))
+    changed = encoder._codec.adjuster(images, start)
 
     def error_behind(pairs: Tensor, noise: Tensor) -> Tensor:
         equalized = decoder._equalize(Split.from_pairs(pairs + noise).joined(), no[..., 0])

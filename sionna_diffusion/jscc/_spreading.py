@@ -31,16 +31,6 @@ class Spreading:
         before, after = self._scramblers(*packets.shape[1:])
         return packets.scaled(after).ifft().transposed().ifft().transposed().scaled(before)
 
-    def observe(self, packets: Split, error: Tensor, power: Tensor) -> tuple[Split, Tensor]:
-        """The values without bias, and their noise variance ``[batch, 1, 1]``.
-
-        ``packets`` and ``error`` are those of an MMSE equalizer for unit power. They are weighed
-        anew for symbols of ``power``.
-        """
-        weights = 1 / (power * (1 - error) + error)
-        kept, lost = (ops.mean(weights * x, (1, 2), keepdims=True) for x in (1 - error, error))
-        return self.gather(packets.scaled(weights / kept)), lost / kept
-
     def _scramblers(self, num_tiles: int, length: int) -> tuple[Tensor, Tensor]:
         signs = ops.take(self._signs, ops.arange(num_tiles * length, dtype="int32") % _PERIOD)
         signs = ops.reshape(signs, (num_tiles, length))

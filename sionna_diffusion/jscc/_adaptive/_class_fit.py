@@ -17,13 +17,13 @@ _PICTURES_AT_A_TIME = 64
 _SPREAD = 0.5
 
 
-def fit_classes(sender: Sender, images: np.ndarray, dtype: str, verbose: bool) -> np.ndarray:
+def fit_classes(sender: Sender, images: np.ndarray, verbose: bool) -> np.ndarray:
     """The table of levels for ``images`` ``[count, pieces, height, width, 3]``."""
     rng, table, pieces = np.random.default_rng(0), sender.classes.levels(), []
     for start in range(0, len(images), _PICTURES_AT_A_TIME):
-        batch = ops.convert_to_tensor(images[start : start + _PICTURES_AT_A_TIME], dtype)
+        batch = ops.convert_to_tensor(images[start : start + _PICTURES_AT_A_TIME], sender._dtype)
         with backend.no_gradients():
-            scale = to_numpy(scale_of(sender.classify(batch, table).scale, dtype))
+            scale = to_numpy(scale_of(sender.classify(batch, table).scale, sender._dtype))
             coefficients = to_numpy(sender.analyse(flatten_batch(batch, 3)))
         scaled = scale * coefficients.reshape(len(scale), -1, NUM_COEFFICIENTS)[..., NUM_MEANS:]
         scaled = scaled * 2 ** (_SPREAD * rng.standard_normal((*scaled.shape[:2], 1), np.float32))

@@ -20,11 +20,6 @@ from sionna_diffusion.jscc._adaptive._slots import SlotValues, SymbolSlots, assi
 from sionna_diffusion.jscc._adaptive._transform import NUM_MEANS, Transform
 from sionna_diffusion.jscc._spreading import Spreading
 
-#: The header of a picture of one tile takes 36 symbols, and its means up to 3.
-MIN_SYMBOLS_PER_TILE = 40
-MAX_SIDE = 2**16
-#: A picture to train on: this many crops, of this height and width.
-MOSAIC = 4, 96, 96
 #: The squared contrast that is too faint to be sent.
 FLOOR = 0.005
 
@@ -36,10 +31,10 @@ class End:
         self,
         owner: keras.Layer,
         symbols_per_tile: int,
-        dtype: str,
         channels: Sequence[int],
         num_blocks: Sequence[int],
     ) -> None:
+        dtype = owner._rdtype
         self._length, self._dtype = symbols_per_tile, dtype
         self.classes, self._transform = Classes(owner, dtype), Transform(dtype)
         self._header, self._values = Header(dtype), SlotValues(dtype)
@@ -66,9 +61,9 @@ class End:
         values = ops.reshape(values, (-1, num_tiles, self._slots_per_tile(num_tiles)))
         return ops.concatenate([header, values], 2)
 
-    def _spread(self, frame: Tensor) -> Split:
-        pairs = ops.reshape(frame, (-1, frame.shape[1], self._length, 2))
-        return self._spreading.spread(Split.from_pairs(pairs))
+    def _symbols(self, frame: Tensor) -> Split:
+        """The frame as complex symbols, which are yet to be spread."""
+        return Split.from_pairs(ops.reshape(frame, (-1, frame.shape[1], self._length, 2)))
 
     def _layout(
         self, table: Tensor, choice: Choice, grid: tuple[int, int]

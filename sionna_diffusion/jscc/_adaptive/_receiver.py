@@ -2,17 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._fading import error_feature
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.jscc._adaptive._classes import (
-    NUM_BANDS,
-    scale_of,
-)
+from sionna_diffusion.jscc._adaptive._classes import NUM_BANDS, scale_of
 from sionna_diffusion.jscc._adaptive._end import FLOOR, End, for_pieces
 from sionna_diffusion.jscc._adaptive._header import Reading, header_length
 from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS
@@ -25,18 +21,10 @@ from sionna_diffusion.jscc._adaptive._transform import (
     across_tiles,
 )
 from sionna_diffusion.jscc._adaptive._windows import in_windows
+from sionna_diffusion.jscc._despreading import Despreader
 
 #: Where the header is lost, the classes tell nothing, and the slope would reach 1.
 _STEEPEST = 0.95
-
-
-class _Arrival(NamedTuple):
-    """The MMSE equalizer's packets and error, and what `Receiver._observe` makes of them."""
-
-    packets: Split
-    error: Tensor
-    frame: Tensor
-    variance: Tensor
 
 
 class Receiver(End):
@@ -62,11 +50,10 @@ class Receiver(End):
         grid = height // TILE, width // TILE
         num_tiles, table = num_pieces * math.prod(grid), self.classes.levels()
         packets = Split.from_pairs(ops.reshape(pairs, (-1, num_tiles, self._length, 2)))
-        error = ops.clip(ops.reshape(error, (-1, num_tiles, self._length)), 1e-6, 1 - 1e-6)
-        frame, variance = self._observe(packets, error, 1)
-        reading = self._header.read(self._parts(frame)[0], variance, num_tiles)
+        arrived = Despreader(self._spreading, packets, ops.reshape(error, (-1, *packets.shape[1:])))
+        header, _, variance = self._parts(arrived)
+        reading = self._header.read(header, variance, num_tiles)
         slots, *layout = self._layout(table, reading.choice, grid)
-        arrived = _Arrival(packets, error, frame, variance)
         shares, variance = self._estimate(arrived, reading, slots, use_gains)
         x = backend.sum_into(shares, slots.source, num_tiles * NUM_COEFFICIENTS)
         x = ops.reshape(x, (-1, *grid, NUM_COEFFICIENTS))
@@ -107,11 +94,10 @@ class Receiver(End):
         return ops.take(shares, levels) * self._transform.analyse(correction)
 
     def _estimate(
-        self, arrived: _Arrival, reading: Reading, slots: SymbolSlots, use_gains: bool
+        self, arrived: Despreader, reading: Reading, slots: SymbolSlots, use_gains: bool
     ) -> tuple[Tensor, Tensor]:
         """Each slot's share of its coefficient, and the noise of a real value."""
-        packets, error, frame, variance = arrived
-        (header, y), trust, num_tiles = self._parts(frame), _trust(reading, slots), frame.shape[1]
+        (header, y, variance), trust = self._parts(arrived), _trust(reading, slots)
 
         def denoise(header: Tensor, y: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
             gain = ops.maximum(ops.mean(header * reading.values, 1, keepdims=True), 1e-3)
@@ -122,30 +108,22 @@ class Receiver(End):
         if use_gains:
             # A round of expectation propagation: what the classes tell of the values is taken
             # off, so that less of it leaks from faded symbols into the others.
+            num_tiles = arrived.y.shape[1]
             known = self._frame(gain * reading.values, y + trust * (gain * values - y), num_tiles)
-            slope = ops.sum(1 + trust * (slopes - 1), 1, keepdims=True) / math.prod(frame.shape[1:])
-            slope = ops.minimum(slope, _STEEPEST)[..., None]
-            prior = (known - slope * frame) / (1 - slope)
-            residual = packets - self._spread(prior).scaled(1 - error)
-            frame, variance = self._observe(
-                residual, error, 2 * variance[..., None] * slope / (1 - slope)
-            )
-            _, noise, values, _ = denoise(*self._parts(prior + frame), variance)
+            total = ops.sum(1 + trust * (slopes - 1), 1, keepdims=True)[..., None]
+            slope = ops.minimum(total / (2 * self._length * num_tiles), _STEEPEST)
+            arrived.improve(self._symbols(known) - arrived.y, 1 - slope)
+            _, noise, values, _ = denoise(*self._parts(arrived))
         return trust * self._values.read(values, slots.role), noise
 
-    def _observe(self, packets: Split, error: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-        """`Spreading.observe`, as a frame and the noise of its real values."""
-        values, variance = self._spreading.observe(packets, error, power)
-        frame = ops.reshape(values.pairs(), (-1, error.shape[1], 2 * self._length))
-        return frame, variance[:, 0] / 2
-
-    def _parts(self, frame: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of `_frame`."""
-        num_tiles = frame.shape[1]
+    def _parts(self, arrived: Despreader) -> tuple[Tensor, Tensor, Tensor]:
+        """The header and the values that `_frame` joined, and the noise of a real value."""
+        num_tiles = arrived.y.shape[1]
+        frame = ops.reshape(arrived.y.pairs(), (-1, num_tiles, 2 * self._length))
         width, count = self._header_slots(num_tiles), self._slots_per_tile(num_tiles)
         header = ops.reshape(frame[..., :width], (-1, num_tiles * width))
         values = ops.reshape(frame[..., width:], (-1, num_tiles * count))
-        return header[:, : header_length(num_tiles)], values
+        return header[:, : header_length(num_tiles)], values, arrived.no[:, 0] / 2
 
 
 def _trust(reading: Reading, slots: SymbolSlots) -> Tensor:

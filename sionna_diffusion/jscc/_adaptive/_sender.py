@@ -96,7 +96,7 @@ class Sender(End):
         is_analog = self._values.is_analog(self._layout(table, choice, grid)[0].role)
         header = ops.zeros_like(self._header.write(choice))
         mask = self._frame(header, is_analog, choice.classes.shape[1])
-        return lambda change: self._spread(mask * ops.reshape(change, mask.shape)).pairs()
+        return lambda change: self._spread(mask * ops.reshape(change, mask.shape))
 
     def _packets(self, coefficients: Tensor, role: Tensor, choice: Choice) -> Tensor:
         """Adjusts the scale until the power is about right, and then makes it exact."""
@@ -119,4 +119,7 @@ class Sender(End):
         energy = energy + (smooth - ops.stop_gradient(smooth)) + of_header
 
         frame = self._frame(self._header.write(choice._replace(scale=code)), values, num_tiles)
-        return flatten_batch(self._spread(frame * ops.sqrt(total / energy)[..., None]).pairs(), 2)
+        return flatten_batch(self._spread(frame * ops.sqrt(total / energy)[..., None]), 2)
+
+    def _spread(self, frame: Tensor) -> Tensor:
+        return self._spreading.spread(self._symbols(frame)).pairs()

@@ -102,7 +102,8 @@ def test_pure_noise_decodes_to_a_picture(shipped):
 @pytest.mark.parametrize("no", [0.0, 0.1, 1e3])
 def test_gradients_are_finite_and_reach_both_ends(no, photo):
     link, images = sd.ImageLink(**LINEAR), as_tensor([photo[:32, :64] / 255, np.zeros((32, 64, 3))])
-    exits = [end._code._network._exit.kernel for end in (link.encoder, link.decoder)]
+    ends = link.encoder._codec._sender, link.decoder._codec._receiver
+    exits = [end._network._exit.kernel for end in ends]
     found = gradients(lambda x: ops.mean(ops.square(link(x, no) - x)), [images], exits)
     assert all(np.isfinite(gradient).all() and (no > 1 or gradient.any()) for gradient in found)
 
