@@ -37,6 +37,8 @@ class Array:
         self.wavelength = speed_of_light / self.carrier_frequency
         self.wavenumber = 2 * math.pi / self.wavelength
         self.aperture = self.num_ant * self.wavelength / 2
+        #: A fitted path stays just outside the circle through the array's ends.
+        self.max_nearness = 1.9 / self.aperture
         self.offsets = (np.arange(self.num_ant) - (self.num_ant - 1) / 2) * self.wavelength / 2
 
     def phases(self, sine: Tensor, nearness: Tensor, offsets: Tensor) -> Tensor:

@@ -107,7 +107,7 @@ def _sigw(
     array, sensing, energy = somp._array, somp._model.sensing, np.vdot(y, y).real or 1.0
     # Steps of about one atom in either coordinate.
     units = np.array([[1 / array.num_ant], [4 * array.wavelength / array.aperture**2]])
-    nearest = 1.9 / array.aperture if somp.dictionary == "polar" else 0.0
+    nearest = array.max_nearness if somp.dictionary == "polar" else 0.0
 
     def fit(atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sensed = sensing @ atoms

@@ -35,7 +35,7 @@ class PathFitter:
         self._grid = array.grid(True, None, min_distance)
         self._adjoint_atoms = array.sensed_atoms(sensing, *self._grid, np.complex64)[0].conj().T
         self.num_atoms = len(self._adjoint_atoms)
-        self.bounds = np.array([[-1, 0, -np.inf], [1, 1.9 / array.aperture, np.inf]])[..., None]
+        self.bounds = np.array([[-1, 0, -np.inf], [1, array.max_nearness, np.inf]])[..., None]
 
     def __call__(
         self, y: np.ndarray, no: float, subcarriers: np.ndarray | None, max_paths: int

@@ -62,11 +62,6 @@ class _Problem(NamedTuple):
     measured: Split
     least_error: Tensor
 
-    def coordinates(self, h: Split) -> Tensor:
-        return _as_float32_pairs(
-            (h if self.basis is None else h.inner(self.basis)).scaled(1 / self.unit)
-        )
-
 
 def _as_float32_pairs(x: Split) -> Tensor:
     return ops.cast(x.pairs(), "float32")
@@ -286,7 +281,9 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         """Clean channels in the network's coordinates, ``index`` for each, and conditioning."""
         y, no, scale = self._prepare(self._convert("y", self.combiner(h, no)), no)
         problem = self._pose(y, no)
-        x0 = problem.coordinates(Split.of(h).scaled(1 / scale))
+        clean = Split.of(h).scaled(1 / scale)
+        clean = clean if problem.basis is None else clean.inner(problem.basis)
+        x0 = _as_float32_pairs(clean.scaled(1 / problem.unit))
         return x0, ops.full((len(h),), index, "float32"), *problem.conditioning
 
     def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:

@@ -9,11 +9,17 @@ from sionna_diffusion.core._types import Tensor
 _CERTAIN = 1e30
 
 
+def fits_first_axes(shape: tuple[Any, ...], y: tuple[Any, ...]) -> bool:
+    """Whether ``shape`` can broadcast along the first axes of ``y``. A size may be unknown."""
+    sizes = zip(shape, y, strict=False)
+    return len(shape) <= len(y) and all(
+        a is None or b is None or a == 1 or a == b for a, b in sizes
+    )
+
+
 def is_prior_shape(shape: tuple[Any, ...], y: tuple[Any, ...], count: int) -> bool:
     """Whether ``shape`` holds ``count`` values for each symbol, along the *last* axes of ``y``."""
-    sizes = zip(shape[::-1], (*y, count)[::-1], strict=False)
-    broadcasts = all(a is None or b is None or a == 1 or a == b for a, b in sizes)
-    return shape[-1:] == (count,) and len(shape) <= len(y) + 1 and broadcasts
+    return shape[-1:] == (count,) and fits_first_axes(shape[:-1][::-1], y[::-1])
 
 
 def prior_rows(prior: Tensor, y: Tensor, num_bits: int) -> Tensor:

@@ -1,9 +1,8 @@
 """Training data for a demapper, from a link that can be run or from recordings."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,7 @@ from sionna_diffusion.receivers._demapping._sionna_inputs import line_up
 _MIN_CALLS = 32
 
 
-@dataclasses.dataclass
-class LinkData:
+class LinkData(NamedTuple):
     """Flat arrays with an entry for each symbol: what was sent, and the demapper's inputs."""
 
     indices: np.ndarray
@@ -85,7 +83,7 @@ class LinkSampler:
         num_calls = -(-len(indices) // math.prod(self.shape))
         calls = np.resize(indices, (num_calls, *self.shape))
         data = join(self._send(points, call, no) for call in calls)
-        return LinkData(*(column[: len(indices)] for column in vars(data).values()))
+        return LinkData(*(column[: len(indices)] for column in data))
 
     def _send(self, points: np.ndarray, indices: np.ndarray, no: float) -> LinkData:
         x = to_tensor("x", points[indices], self._precision)
@@ -96,8 +94,7 @@ class LinkSampler:
 
 def join(pieces: Iterable[LinkData]) -> LinkData:
     """The pieces, one after another."""
-    columns = zip(*(vars(piece).values() for piece in pieces), strict=True)
-    return LinkData(*map(np.concatenate, columns))
+    return LinkData(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 def from_recordings(

@@ -72,7 +72,7 @@ def _sample(data: LinkData, points: np.ndarray, row_length: int) -> tuple[np.nda
     """Rows of ``x``, ``y``, ``h``, the indices, and the noise, weighted to even out that noise."""
     step = -(-len(data.y) // _MAX_SYMBOLS)
     indices, y, no, h, err_var = (
-        column.reshape(-1, row_length)[::step, :_MAX_SYMBOLS] for column in vars(data).values()
+        column.reshape(-1, row_length)[::step, :_MAX_SYMBOLS] for column in data
     )
     x, no = points[indices], no.astype(float)
     # Without weights, the few symbols in the deepest fades would drown the others.

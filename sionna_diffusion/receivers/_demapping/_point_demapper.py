@@ -184,10 +184,8 @@ class PointDemapper(LearnedBlock):
 
     def _prepare_fit(self, data: LinkData, row_length: int, memory: int) -> tuple[Self, Examples]:
         """A twin to fit, which knows the scale and the SNRs of ``data``, and its examples."""
-        model, (points, probabilities) = (
-            self._untrained_twin(memory=memory),
-            self._alphabet.to_numpy(),
-        )
+        model = self._untrained_twin(memory=memory)
+        points, probabilities = self._alphabet.to_numpy()
         power = float(probabilities @ np.abs(points) ** 2)
         model._record_training(*survey(data, points, power, row_length, memory))
         return model, Examples(model._observe(data), data.indices, row_length, memory)

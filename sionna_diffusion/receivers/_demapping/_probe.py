@@ -69,7 +69,7 @@ class Probe:
             pieces.append(link.send_all(sent, row, no) if link else self._imitate(row, scale, no))
         data = join(pieces)
         # Dividing by the scale returns to the demapper's own points.
-        data.y, data.no = data.y / scale, data.no / scale**2
+        data = data._replace(y=data.y / scale, no=data.no / scale**2)
         observations = self._models[-1]._observe(data)
         fit = fit_gaussians(
             self._points, data.indices, observations[:, :2] @ [1, 1j], observations[:, 2]

@@ -12,16 +12,9 @@ from typing import Any
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.core._warnings import warn
-from sionna_diffusion.receivers._demapping._bit_prior import is_prior_shape
+from sionna_diffusion.receivers._demapping._bit_prior import fits_first_axes, is_prior_shape
 
 _ADVICE = "Write prior= for LLRs of the bits, or h= for gains."
-
-
-def _fits_first_axes(shape: tuple[Any, ...], y: tuple[Any, ...]) -> bool:
-    pairs = zip(shape, y, strict=False)
-    return len(shape) <= len(y) and all(
-        a is None or b is None or a == 1 or a == b for a, b in pairs
-    )
 
 
 def _fits_last_axes(shape: tuple[Any, ...], y: tuple[Any, ...]) -> bool:
@@ -41,7 +34,7 @@ def _lined_up(name: str, value: Tensor, y: Tensor) -> Tensor:
     missing = len(target) - len(shape)
     if missing <= 0 or all(size == 1 for size in shape) or not _fits_last_axes(shape, target):
         return value
-    if not _fits_first_axes(shape, target):
+    if not fits_first_axes(shape, target):
         return value[(None,) * missing]
     warn(
         f"{name} has shape {shape} and is lined up with the first axis of y, of shape {target}. "
@@ -71,7 +64,7 @@ def _is_prior(demapper: Any, y: Any, third: Any) -> bool:
         return False
     shape, target = tuple(third.shape), tuple(demapper._convert("y", y).shape)
     is_for_bits = is_prior_shape(shape, target, demapper.num_bits_per_symbol)
-    if not _fits_first_axes(shape, target):
+    if not fits_first_axes(shape, target):
         if is_for_bits:
             return True
         if not _fits_last_axes(shape, target):
