@@ -14,7 +14,7 @@ from sionna_diffusion.core._checks import check_choice
 from sionna_diffusion.core._files import write_json
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.jscc import ImageLink
-from sionna_diffusion.recipes import _estimator, _images, _near_field, _photos, _pusch, _symbols
+from sionna_diffusion.recipes import _estimator, _images, _near_field, _pusch, _symbols
 from sionna_diffusion.recipes._packing import save_packed
 
 
@@ -31,6 +31,10 @@ class Recipe:
 _CIFAR = (
     "The 50,000 training images of CIFAR-10, collected by Krizhevsky, Nair and Hinton: see "
     "'Learning Multiple Layers of Features from Tiny Images', 2009"
+)
+_PHOTOS = (
+    "66 photographs: 41 of the CLIC 2025 sets (Unsplash License) at half their size, and the 25 of "
+    "Gianni Rosato's GB82 set (CC0)"
 )
 
 RECIPES = {
@@ -65,53 +69,53 @@ RECIPES = {
         "seven random combiners of 16 RF chains and 8 to 32 pilots",
     ),
     "photo-awgn": Recipe(
-        _photos.train_awgn,
+        _images.train_photo_awgn,
         "fit_images at bandwidth ratio 1/12 over AWGN, three quarters of it at 10 dB: 7500 steps "
         "of 108 tiles, and 10,000 more at a learning rate of 0.0015",
-        _photos.DATA,
+        _PHOTOS,
     ),
     "photo-clipped": Recipe(
-        _photos.train_clipped,
+        _images.train_photo_clipped,
         "photo-awgn, and 300 more steps at a learning rate of 0.0002 through the OFDMA passband "
-        f"clipped at {_photos.CLIPPING_RATIO} times the mean amplitude",
-        _photos.DATA,
+        f"clipped at {_images.CLIPPING_RATIO} times the mean amplitude",
+        _PHOTOS,
     ),
     "photo-fading": Recipe(
-        _photos.train_fading,
+        _images.train_photo_fading,
         "JSCC alone, at bandwidth ratio 3/128 in Rayleigh fading, with spreading: the inner layers "
         "of cifar10-fading, and fit_images for 2500 steps of 96 tiles",
-        _photos.DATA,
+        _PHOTOS,
     ),
     "photo-cddm": Recipe(
-        _photos.train_cddm,
+        _images.train_photo_cddm,
         "photo-fading, and fit_stages for 2000 steps of the equalizer alone",
-        _photos.DATA,
+        _PHOTOS,
     ),
     "cifar10-awgn": Recipe(
-        _images.train_awgn,
+        _images.train_cifar_awgn,
         "fit_images at bandwidth ratio 1/12 over AWGN, three quarters of it at 10 dB: 20,000 steps "
         "of 48 images with 4 blocks in bfloat16, and 6500 steps of 96 images with 8 blocks",
         _CIFAR,
     ),
     "cifar10-clipped": Recipe(
-        _images.train_clipped,
+        _images.train_cifar_clipped,
         "cifar10-awgn, and 700 more steps at a learning rate of 0.0005 through the OFDMA passband "
         f"clipped at {_images.CLIPPING_RATIO} times the mean amplitude",
         _CIFAR,
     ),
     "cifar10-fading": Recipe(
-        _images.train_fading,
+        _images.train_cifar_fading,
         "JSCC alone, at bandwidth ratio 1/8 in Rayleigh fading: the first 20,000 steps of "
         "cifar10-awgn, 5000 steps of 32 images in fading, and 2500 steps of 96 with spreading",
         _CIFAR,
     ),
     "cifar10-cddm": Recipe(
-        _images.train_cddm,
+        _images.train_cifar_cddm,
         "cifar10-fading, and fit_stages: 4000 steps of the equalizer, and 300 of the decoder",
         _CIFAR,
     ),
     "cifar10-informed": Recipe(
-        _images.train_informed,
+        _images.train_cifar_informed,
         "The fair baseline of cifar10-cddm: cifar10-fading, and the same 300 steps of the decoder, "
         "with no equalizer",
         _CIFAR,

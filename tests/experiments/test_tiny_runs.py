@@ -73,12 +73,6 @@ def check_amplifier(amplifier, amplifier_fit):
     assert -46 < errors["default"] < errors.drop("default").min() - 3  # The noise is at -45 dB.
 
 
-def check_ofdm(ofdm):
-    errors = wide(ofdm, "bit_errors", "ebno_db")
-    assert (errors.iloc[-1] < errors.iloc[0] / 2).all()
-    assert errors["DiffusionDemapper"].iloc[-1] == 0
-
-
 def check_hardware(hardware):
     rates = wide(hardware, "rate", "snr_db")
     assert rates[IDEAL].is_monotonic_increasing
@@ -117,10 +111,6 @@ def check_receiver(receiver):
     assert (errors["LMMSE"] < 0.25).all()
 
 
-def check_receiver_clouds(receiver_unequal):
-    check_receiver(receiver_unequal)
-
-
 def check_fitting(fitting_links, fitting_sources):
     rates = wide(fitting_links, "bit_metric_rate", "chain")
     assert 3 < rates.min().min() < rates.max().max() < 6
@@ -140,15 +130,11 @@ def check_shaping(shaping_rates, shaping_amplifier, shaping_coded):
     falls_from_all_errors_to_none(shaping_coded, *shaping_coded["curve"].unique())
 
 
-def check_near_field(near_field_usual, **others):
-    for table in (near_field_usual, *others.values()):
+def check_near_field(near_field_far, **others):
+    for table in (near_field_far, *others.values()):
         errors = wide(table, "nmse_db", "num_pilots", "num_ant", "distance").dropna(how="all")
         assert errors.sub(errors["parameter-count limit"], axis=0).min().min() > -3
         assert (errors["DiffusionRefiner"] < errors["polar SOMP"]).all()
-
-
-def check_near_field_arrays(near_field_far, near_field_arrays):
-    check_near_field(near_field_far, others=near_field_arrays)
     errors = near_field_far.set_index("curve")["nmse_db"]
     assert errors[["L-DAMP", "NM-GDM, as published"]].max() < errors["LS"] - 3
 
@@ -197,19 +183,19 @@ def check_papr(papr_ccdf, papr_percentiles, papr_ber, papr_spectra, papr_images,
     assert (errors["clipped at 1"] > errors["unclipped"]).all()
     leakage = papr_spectra.set_index("signal")["aclr_db"].abs()
     assert leakage["clipped at 2"] < leakage["clipped at 2, then filtered"]
-    check_papr_photos(papr_images)
+    clipping_trades_psnr_for_papr(papr_images)
     highest = papr_image_ccdf.query("ccdf > 0").groupby("curve")["papr_db"].max()
     assert highest["IFDMA"] < highest["OFDMA"]
 
 
-def check_papr_photos(papr_photos):
-    plain, clipped = papr_photos.itertuples()
+def clipping_trades_psnr_for_papr(table):
+    plain, clipped = table.itertuples()
     assert clipped.papr_db < plain.papr_db - 6
     assert 20 < clipped.psnr_db < plain.psnr_db
 
 
 def check_papr_retraining(papr_retrained):
-    check_papr_photos(papr_retrained)
+    clipping_trades_psnr_for_papr(papr_retrained)
 
 
 def check_images(images, images_passband):
@@ -220,7 +206,7 @@ def check_images(images, images_passband):
     assert 25 < over_awgn == pytest.approx(passband["psnr_db"]["cifar10-awgn"], abs=2.5)
 
 
-def check_photos(photos, photos_passband):
+def check_photos(photos, photos_passband, papr_photos):
     ours = photos.query("curve == 'photo-awgn'").set_index(["channel", "ratio"])["psnr_db"]
     narrow, usual = ours["AWGN"].sort_index()
     assert 15 < narrow < usual - 3 < 40
@@ -228,6 +214,7 @@ def check_photos(photos, photos_passband):
     passband = photos_passband.set_index("curve")
     assert passband["papr_db"]["photo-clipped"] < 6 < passband["papr_db"]["photo-awgn"]
     assert passband["psnr_db"].tolist() == pytest.approx([usual] * 5, abs=1.5)
+    clipping_trades_psnr_for_papr(papr_photos)
 
 
 def check_refinement(refinement):

@@ -12,7 +12,6 @@ from sionna.phy.utils import sim_ber
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Size
 from sionna_diffusion.experiments.common.links import fitted_demapper
-from sionna_diffusion.experiments.real_links.system import OFDMUplink
 from sionna_diffusion.experiments.receiver.system import impaired_chain
 from tests import helpers
 from tests.helpers import (
@@ -25,6 +24,7 @@ from tests.helpers import (
     qam_points,
     reference_llrs,
 )
+from tests.receivers.mimo_uplink import OFDMUplink
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is untrained")
 SHORT = {"num_steps": 100, "batch_size": 256, "verbose": False}

@@ -45,17 +45,6 @@ def gains(table: pd.DataFrame, title: str) -> Figure:
     return by_channel(baseline_last, {"gain_db": "Gain in the symbols' MSE (dB)"}, title)
 
 
-def samplers(by_snr: pd.DataFrame, by_cap: pd.DataFrame, num_tiles: int) -> Figure:
-    """The published sampler against the SNR, and at 5 dB against its cap."""
-    figure, axes = panels(1, 2, sharey=True)
-    plot_curves(by_snr, "gain_db", ["channel", "curve"], ax=axes[0, 0])
-    plot_curves(by_cap, "gain_db", "channel", x="max_step", ax=axes[0, 1])
-    axes[0, 0].set(ylabel="Gain in the symbols' MSE (dB)", title="Capped at 93 steps")
-    axes[0, 1].set(ylabel="", xlabel="Cap on the steps", title="The paper's sampler at 5 dB")
-    figure.suptitle(f"The shipped equalizer, trained on our objective; {num_tiles} tiles")
-    return figure
-
-
 def theory(table: pd.DataFrame, schedules: Mapping[str, np.ndarray]) -> Figure:
     """The entropy condition and the drop that it promises, and the schedules."""
     figure, ((condition, drop, right),) = panels(1, 3, (4.0, 3.6))

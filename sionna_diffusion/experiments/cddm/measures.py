@@ -12,7 +12,7 @@ from sionna_diffusion.evaluation import count_multiplications, mse, sweep
 from sionna_diffusion.experiments import common
 from sionna_diffusion.experiments.common import Tensor, as_tensor
 
-from .methods import Stages
+from .methods import unspread_link
 from .system import make_channel
 
 BASELINE = "MMSE equalizer (on AWGN, y)"
@@ -53,26 +53,17 @@ def entropy_table(equalizer: Any, latents: np.ndarray, steps: Sequence[int]) -> 
     return equalizer.entropy_condition(latents, steps).join(assumed.add_suffix("_at_paper_tau"))
 
 
-def operations(ratios: Sequence[float], with_swin: bool) -> pd.DataFrame:
-    """Billions of multiplications for a picture of 256 by 256, in one call of each part.
-
-    ``with_swin`` counts the paper's own encoder and decoder too, which takes a while.
-    """
+def operations(ratios: Sequence[float]) -> pd.DataFrame:
+    """Billions of multiplications for a picture of 256 by 256, in one call of each part."""
     rows = []
     for ratio in ratios:
-        link = Stages.untrained_link(ratio, paper_size=False).with_equalizer()
+        link = unspread_link(ratio)
         parts = {
-            "equalizer_gmacs": (link.equalizer, np.ones(link.encoder.symbols_per_tile)),
-            "jscc_gmacs": (link.with_equalizer(None), np.ones((32, 32, 3))),
+            "equalizer_gmacs": (link.with_equalizer().equalizer, link.encoder.symbols_per_tile),
+            "jscc_gmacs": (link, (32, 32, 3)),
         }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is untrained")
-            counts = {name: 64 * count_multiplications(*part, 0.1) for name, part in parts.items()}
-            if with_swin:
-                swin, picture = (
-                    Stages.untrained_link(ratio, paper_size=True),
-                    np.ones((256, 256, 3)),
-                )
-                counts["swin_gmacs"] = count_multiplications(swin, picture, 0.1)
-        rows.append({"ratio": ratio} | {name: n / 1e9 for name, n in counts.items()})
+            counts = {n: count_multiplications(f, np.ones(s), 0.1) for n, (f, s) in parts.items()}
+        rows.append({"ratio": ratio} | {name: 64 * n / 1e9 for name, n in counts.items()})
     return pd.DataFrame(rows)

@@ -55,6 +55,12 @@ def trained_dncnn(link: sd.ImageLink, training: Images, size: Size) -> tuple[str
     return f"DnCNN, {num_steps} steps", dncnn
 
 
+def unspread_link(ratio: float, paper_size: bool = False) -> sd.ImageLink:
+    """The published system, untrained: with our CNN, or with the paper's Swin Transformer."""
+    options = sd.jscc.swin_configuration("div2k") if paper_size else {}
+    return sd.ImageLink(ratio, sd.RayleighFading(), use_gains=False, spread=False, **options)
+
+
 class Stages:
     """Trains the published system, which does not spread its symbols, one stage at a time."""
 
@@ -71,7 +77,7 @@ class Stages:
 
     def ends(self, ratio: float = PHOTO_RATIO, snr_db: Any = (5, 20)) -> sd.ImageLink:
         """The first stage, in fading. The small network starts from the shipped link's weights."""
-        link = self.untrained_link(ratio, self._paper_size)
+        link = unspread_link(ratio, self._paper_size)
         if not self._paper_size:
             shipped = sd.ImageLink.from_pretrained(PHOTOS[ALONE], use_gains=False)
             for ours, theirs in zip(link.trainable_weights, shipped.trainable_weights, strict=True):
@@ -79,12 +85,6 @@ class Stages:
                     ours.assign(theirs.numpy())
         self._fit(link, snr_db, self._num_steps[0], 1e-3, train_encoder=True)
         return link
-
-    @staticmethod
-    def untrained_link(ratio: float, paper_size: bool) -> sd.ImageLink:
-        """A link with our CNN, or with the paper's Swin Transformer."""
-        options = sd.jscc.swin_configuration("div2k") if paper_size else {}
-        return sd.ImageLink(ratio, sd.RayleighFading(), use_gains=False, spread=False, **options)
 
     def equalizer(self, link: sd.ImageLink, schedule: Any = None, loss: str = "noise") -> Any:
         """The second stage, on the published loss (25), or with "coloured" on (22)."""

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Report, Size, as_text, images, side_by_side
@@ -19,21 +18,6 @@ from .methods import ALONE, DIGITAL, LINEAR, OURS, PUBLISHED, Stages
 from .system import AWGN, CHANNELS, FADING, OFDM, PHOTO_RATIO, PHOTO_RATIOS, make_channel
 
 _OF_IMAGES = {"psnr_db": "Mean PSNR (dB)", "ms_ssim": "MS-SSIM"}
-
-
-def _samplers(equalizer: Any, latents: np.ndarray, size: Size) -> tuple[pd.DataFrame, Figure]:
-    """The paper's sampler on the shipped network: beside one call, and against its cap."""
-    samplers = {"one call": equalizer, "the paper's sampler": equalizer.with_sampler("ddim")}
-    snrs = size.pick(tiny=[20], quick=[10, 20], full=[5, 10, 15, 20])
-    by_snr = measures.gain_table(samplers, latents, (AWGN, FADING), snrs)
-    caps = size.pick(tiny=[3], quick=[27, 93, 162], full=[27, 52, 93, 117, 131, 162])
-    samplers = {str(cap): equalizer.with_sampler("ddim", cap) for cap in caps}
-    channels = (AWGN, FADING) if size is Size.FULL else (AWGN,)
-    by_cap = measures.gain_table(samplers, latents, channels, [5])
-    by_cap = by_cap[by_cap["curve"] != BASELINE]
-    by_cap = by_cap.assign(max_step=by_cap["curve"].astype(int), curve="the paper's sampler")
-    figure = figures.samplers(by_snr[by_snr["curve"] != BASELINE], by_cap, len(latents))
-    return pd.concat([by_snr, by_cap], ignore_index=True), figure
 
 
 def _quality(links: Mapping[str, Any], channel: str, test: Images, snr_db: Any) -> pd.DataFrame:
@@ -83,7 +67,9 @@ def cddm(size: Size, data: Path | None = None) -> Report:
     equalizer, latents = shipped[OURS].equalizer, images.packets_of(shipped[OURS], tiles)
     name, dncnn = methods.trained_dncnn(shipped[OURS], training, size)
     gains = _gains(equalizer, latents, snrs, **{name: dncnn})
-    samplers, sampler_figure = _samplers(equalizer, latents[: 16 if full else 4], size)
+    # The paper's sampler calls the network up to 93 times, so it gets few tiles.
+    both = {"one call": equalizer, "the paper's sampler": equalizer.with_sampler("ddim")}
+    samplers = measures.gain_table(both, latents[: 16 if full else 4], (AWGN, FADING), snrs)
 
     tables, without = [], shipped[OURS].with_equalizer(None)
     for label in (*CHANNELS[1:], OFDM) if full else (FADING, OFDM):
@@ -95,9 +81,7 @@ def cddm(size: Size, data: Path | None = None) -> Report:
 
     title = "Thumbnails at bandwidth ratio 1/8"
     report = _report("cddm", gains, pd.concat(tables, ignore_index=True), title)
-    report.tables["cddm_samplers"], report.figures["cddm_samplers"] = samplers, sampler_figure
-    title = "Ratio 1/8, Rayleigh fading, 10 dB"
-    report.figures["cddm_pictures"] = images.pictures(shipped | digital, tiles, title)
+    report.tables["cddm_samplers"] = samplers
     return report
 
 
@@ -135,9 +119,7 @@ def theory(size: Size, data: Path | None = None) -> Report:
     tiles = images.spread_out(images.tiles_of(images.evaluation_images(data)), count)
     steps = [5, 93] if size is Size.TINY else [2, 3, 5, 8, 12, *range(20, 401, 20)]
     table = measures.entropy_table(link.equalizer, images.packets_of(link, tiles), steps)
-    costs = measures.operations(
-        PHOTO_RATIOS[2:3] if size is Size.TINY else PHOTO_RATIOS, size is Size.FULL
-    )
+    costs = measures.operations(PHOTO_RATIOS[2:3] if size is Size.TINY else PHOTO_RATIOS)
     summary = [
         as_text(table, "{:.4f}"),
         "\nBillions of multiplications for a picture of 256 by 256:",

@@ -12,7 +12,7 @@ from typing import Any
 
 from sionna.phy import config
 
-from .data_flags import FLAGS, advising_flags, taken_by
+from .data_flags import FLAGS, advising_flags, flag_of, taken_by
 from .report import Report
 from .size import Size
 
@@ -59,8 +59,8 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     """Adds ``--data``, and how to read it."""
     parser.add_argument("--data", type=Path, help="your own data, if the experiment reads some")
     reading = parser.add_argument_group("how to read --data, where the file does not say it")
-    for option, (flag, form) in FLAGS.items():
-        reading.add_argument(flag, dest=option, default=argparse.SUPPRESS, **form)
+    for option, form in FLAGS.items():
+        reading.add_argument(flag_of(option), dest=option, default=argparse.SUPPRESS, **form)
 
 
 def execute(parser: argparse.ArgumentParser, argv: Sequence[str] | None = None) -> int:
@@ -100,9 +100,9 @@ def run(
         raise ValueError(f"The experiment {experiment} reads no data; leave --data out.")
     for option in reading:
         if option not in taken_by(function):
-            raise ValueError(f"The experiment {experiment} takes no {FLAGS[option][0]}.")
+            raise ValueError(f"The experiment {experiment} takes no {flag_of(option)}.")
         if data is None:
-            raise ValueError(f"{FLAGS[option][0]} says how to read --data; give that too.")
+            raise ValueError(f"{flag_of(option)} says how to read --data; give that too.")
     if paper_size:
         if "paper_size" not in inspect.signature(function).parameters:
             raise ValueError(f"The experiment {experiment} has no larger size; use --full alone.")

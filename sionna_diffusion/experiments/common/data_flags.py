@@ -7,44 +7,24 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-#: By the name of the readers' option: its flag, and how argparse takes it.
-FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "output_path": (
-        "--data-output",
-        {"type": Path, "help": "a second file, which holds the output signal"},
-    ),
-    "names": (
-        "--names",
-        {
-            "nargs": 2,
-            "metavar": ("INPUT", "OUTPUT"),
-            "help": "the names of the two signals in the file",
-        },
-    ),
-    "dtype": (
-        "--dtype",
-        {"metavar": "TYPE", "help": "the type of a raw file's samples, such as complex64 or int16"},
-    ),
-    "columns": (
-        "--columns",
-        {"nargs": "+", "metavar": "NAME", "help": "a name for each column of a table"},
-    ),
-    "skip_rows": (
-        "--skip-rows",
-        {"type": int, "metavar": "N", "help": "how many lines to ignore at the top of a table"},
-    ),
-    "phase_unit": (
-        "--phase-unit",
-        {"choices": ("deg", "rad"), "help": "the unit of a phase, if the file states none"},
-    ),
-    "scale": (
-        "--scale",
-        {"type": float, "metavar": "FACTOR", "help": "a factor by which all values are multiplied"},
-    ),
-    "start": ("--start", {"type": int, "metavar": "N", "help": "the first sample to read"}),
-    "count": ("--count", {"type": int, "metavar": "N", "help": "the number of samples to read"}),
+#: By the name of the readers' option, how argparse takes it.
+FLAGS: dict[str, dict[str, Any]] = {
+    "output_path": {"type": Path, "help": "a second file, which holds the output signal"},
+    "names": {"nargs": 2, "metavar": ("INPUT", "OUTPUT"), "help": "the two signals in the file"},
+    "dtype": {"metavar": "TYPE", "help": "of a raw file's samples, such as complex64 or int16"},
+    "columns": {"nargs": "+", "metavar": "NAME", "help": "a name for each column of a table"},
+    "skip_rows": {"type": int, "metavar": "N", "help": "lines to ignore at the top of a table"},
+    "phase_unit": {"choices": ("deg", "rad"), "help": "of a phase, if the file states none"},
+    "scale": {"type": float, "metavar": "FACTOR", "help": "by which all values are multiplied"},
+    "start": {"type": int, "metavar": "N", "help": "the first sample to read"},
+    "count": {"type": int, "metavar": "N", "help": "the number of samples to read"},
 }
 _ADVICE = re.compile(rf"""\b({"|".join(FLAGS)})=(\[[^\]]*\]|"[^"]*"|[-+.\de]*\d)?""")
+
+
+def flag_of(option: str) -> str:
+    """The option's name on the command line."""
+    return "--data-output" if option == "output_path" else f"--{option.replace('_', '-')}"
 
 
 def taken_by(experiment: Callable[..., Any]) -> set[str]:
@@ -59,7 +39,7 @@ def advising_flags(taken: set[str]) -> Iterator[None]:
 
     def as_flag(advice: re.Match[str]) -> str:
         values = (advice[2] or "").strip("[]").replace('", "', '" "')
-        return f"{FLAGS[advice[1]][0]} {values}".strip() if advice[1] in taken else advice[0]
+        return f"{flag_of(advice[1])} {values}".strip() if advice[1] in taken else advice[0]
 
     try:
         yield

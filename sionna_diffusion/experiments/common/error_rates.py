@@ -18,7 +18,7 @@ from sionna_diffusion.evaluation import (
 
 from .arrays import draw_seed
 from .report import panels, with_legend
-from .size import ON_TENSORFLOW, Size
+from .size import Size
 
 TARGET_BLER = 1e-2
 
@@ -27,49 +27,20 @@ def curves(
     links: Mapping[str, Callable[..., Any]],
     ebno_dbs: np.ndarray,
     size: Size,
-    batch_size: int = 50,
-    max_examples: int = 1500,
+    num_blocks: int,
     compiles: bool = True,
-    is_slow: bool = False,
 ) -> pd.DataFrame:
-    """Each link up the SNRs until it is well past the target; in full, ten times as long.
-
-    A quick run of slow links takes fewer blocks, the same for each link, and every other SNR
-    unless the curve is steep. Uncompiled, as on PyTorch, Sionna's LDPC decoder makes any link slow.
-    """
-    graph_mode = size.graph_mode if compiles else None
-    compiled = {curve: compile_function(f, graph_mode) for curve, f in links.items()}
-    ebno_dbs, seed, full = np.round(ebno_dbs, 6), draw_seed(), size is Size.FULL
-    num_examples, num_errors = (10 * max_examples, 200) if full else (max_examples, 50)
-    is_sparse = size is Size.QUICK and (is_slow or not ON_TENSORFLOW)
+    """Each link up the SNRs until it is well past the target, on at most ``num_blocks`` a point."""
+    graph_mode, full = size.graph_mode if compiles else None, size is Size.FULL
+    compiled = {curve: compile_function(link, graph_mode) for curve, link in links.items()}
     if size is Size.TINY:  # One point on each side of the waterfall.
-        ebno_dbs, batch_size, num_examples = np.array([ebno_dbs[0] - 5, ebno_dbs[-1]]), 4, 4
-    if is_sparse:
-        num_examples, num_errors = min(max_examples, 600), 20
-
-    targets: dict[str, Any] = {"target_block_errors": num_errors}
+        ebno_dbs = np.array([ebno_dbs[0] - 5, ebno_dbs[-1]])
+    grid, batch_size = {"curve": list(links), "ebno_db": ebno_dbs}, min(num_blocks, 50)
+    batches = batch_size, num_blocks // batch_size
+    targets: dict[str, Any] = {"target_block_errors": 200 if full else 50}
     targets["target_bler"] = TARGET_BLER / (3 if full else 1)
-
-    def measure(make_link: Any, **grid: Any) -> pd.DataFrame:
-        table = sweep(make_link, grid, batch_size, num_examples // batch_size, seed, **targets)
-        return table.query("status != 'skipped'")
-
-    def sparse(curve: str) -> pd.DataFrame:
-        table = measure(lambda: compiled[curve], ebno_db=ebno_dbs[::2])
-        if len(steep := _steep_gaps(table, ebno_dbs[1::2])):
-            table = pd.concat([table, measure(lambda: compiled[curve], ebno_db=steep)])
-        table.insert(0, "curve", curve)
-        return table.sort_values("ebno_db")
-
-    if is_sparse:
-        return pd.concat(map(sparse, links), ignore_index=True)
-    return measure(lambda curve: compiled[curve], curve=list(links), ebno_db=ebno_dbs)
-
-
-def _steep_gaps(curve: pd.DataFrame, between: np.ndarray) -> np.ndarray:
-    """Those of the SNRs ``between`` a curve's points across which its BLER falls eightfold."""
-    bler = curve["bler"].fillna(0).to_numpy(float)
-    return between[: len(bler) - 1][bler[:-1] > 8 * bler[1:]]
+    table = sweep(lambda curve: compiled[curve], grid, *batches, draw_seed(), **targets)
+    return table.query("status != 'skipped'")
 
 
 def figure(table: pd.DataFrame, title: str, limits: tuple[str, ...] = ()) -> Figure:

@@ -124,14 +124,12 @@ def central_crop(image: np.ndarray, size: int) -> np.ndarray:
     return image[top : top + size, left : left + size]
 
 
-def pictures(
-    links: Mapping[str, Any], images: Images, title: str, crop: int | None = None
-) -> Figure:
-    """Four of the images beside what each link makes of them at 10 dB, or their busiest crops."""
+def pictures(links: Mapping[str, Any], images: Images, title: str, crop: int) -> Figure:
+    """The busiest crops of four images, beside what each link makes of them at 10 dB."""
     shown = spread_out(images, 4)
     figure, axes = panels(len(shown), 1 + len(links), (2.0, 1.9))
     for row, image in zip(axes, shown, strict=True):
-        place = np.s_[:, :] if crop is None else _busiest(image, crop)
+        place = _busiest(image, crop)
         row[0].imshow(image[place])
         seed = draw_seed()
         for ax, link in zip(row[1:], links.values(), strict=True):

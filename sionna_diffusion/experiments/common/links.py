@@ -17,30 +17,31 @@ OURS = "DiffusionDemapper"
 SIONNA = "Sionna's demapper"
 FITTED = "Sionna's, gain and variance fitted"
 IDEAL = "Ideal hardware"
-#: Options of ``fit_link`` that only show that it runs.
+#: Options of ``fit_link`` that only show that it runs, and a quarter of its default training.
 TINY_TRAINING: dict[str, Any] = {"num_steps": 2, "num_symbols": 2**13}
+QUICK_TRAINING: dict[str, Any] = {"num_steps": 600, "num_symbols": 2**19}
 
 #: ``(x, no) -> y``, or anything else that ``fit_link`` accepts.
 Channel: TypeAlias = Callable[[Tensor, Tensor], Any]
 
 
 def trained_demapper(
-    channel: Channel, num_bits: int, snr_db: tuple[float, float], size: Size, **options: Any
+    channel: Channel, num_bits: int, snr_db: tuple[float, float], size: Size
 ) -> sd.DiffusionDemapper:
-    """Ours for QAM on ``channel``. A quick run gives it a quarter of the default training."""
+    """Ours for QAM on ``channel``."""
     demapper = sd.DiffusionDemapper("qam", num_bits)
-    quick = {"num_steps": 600, "num_symbols": 2**19}
-    options |= size.pick(tiny=TINY_TRAINING, quick=quick, full={})
+    options = size.pick(tiny=TINY_TRAINING, quick=QUICK_TRAINING, full={})
     demapper.fit_link(channel, snr_db, **options)
     return demapper
 
 
 def fitted_demapper(
-    channel: Channel, num_bits: int, snr_db: Any, size: Size, shape: Any = (8, 1024), **options: Any
+    channel: Channel, num_bits: int, snr_db: Any, size: Size, **options: Any
 ) -> sd.baselines.FittedDemapper:
     """Its classical rival, whose few parameters need few symbols."""
     demapper = sd.baselines.FittedDemapper("qam", num_bits, **options)
-    demapper.fit_link(channel, snr_db, shape=shape, num_symbols=1 if size is Size.TINY else 2**18)
+    count = 1 if size is Size.TINY else 2**18
+    demapper.fit_link(channel, snr_db, shape=(8, 1024), num_symbols=count)
     return demapper
 
 

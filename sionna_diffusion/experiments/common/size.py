@@ -7,8 +7,6 @@ import keras
 
 Value = TypeVar("Value")
 
-ON_TENSORFLOW = keras.backend.backend() == "tensorflow"
-
 
 class Size(enum.Enum):
     """Tiny only shows that the code runs, quick takes minutes, and full is for publishing."""
@@ -24,4 +22,4 @@ class Size(enum.Enum):
     @property
     def graph_mode(self) -> str | None:
         """How to compile a link. XLA repays its time within a run, and torch.compile does not."""
-        return "xla" if ON_TENSORFLOW and self is not Size.TINY else None
+        return "xla" if keras.backend.backend() == "tensorflow" and self is not Size.TINY else None

@@ -43,8 +43,7 @@ def scenarios(size: Size) -> Report:
         errors = measures.estimation_errors(uplink, estimators, [-5, 5, 15], num_slots)
         tables.append(errors.assign(scenario=name))
     table = pd.concat(tables, ignore_index=True)
-    drawn = {"scenarios": figures.scenarios(table)}
-    return Report(measures.summary(table, ["scenario", "curve"]), {"scenarios": table}, drawn)
+    return Report(measures.summary(table, ["scenario", "curve"]), {"scenarios": table})
 
 
 EXPERIMENTS = {"leaderboard": leaderboard, "scenarios": scenarios}

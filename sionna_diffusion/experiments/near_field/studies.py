@@ -18,6 +18,7 @@ from sionna_diffusion.experiments.common import (
 )
 
 from . import figures, measures, methods, system
+from .measures import RANGES
 from .methods import LDAMP, MAIN, OFF_GRID, OTHERS, PUBLISHED, SOMP
 
 
@@ -25,59 +26,36 @@ def near_field(size: Size, paper_size: bool = False) -> Report:
     """Near-field channel estimation against SNR, pilots, antennas and distance."""
     rivals = methods.trained_rivals(size, paper_size)
     measure = functools.partial(measures.on_papers_channel, size=size, rivals=rivals)
-    many, few, num_usual = size.pick(tiny=(2, 2, 2), quick=(4, 3, 8), full=(200, 12, 80))
-    snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 15])
-    others = ("LS",) if size is Size.TINY else OTHERS
+    many, few, num_usual = size.pick(tiny=(2, 2, 2), quick=(4, 2, 4), full=(200, 12, 80))
+    others = (PUBLISHED, LDAMP, "LS") if size is Size.TINY else OTHERS
+    roughly = functools.partial(measure, MAIN + others, few)
+
+    def along(*values: float) -> list[float]:
+        return size.pick(tiny=[values[0]], quick=[values[0], values[-1]], full=list(values))
+
     by_snr = [
-        measure(curves, count, distance=list(measures.RANGES), snr_db=snrs)
+        measure(curves, count, distance=list(RANGES), snr_db=along(-5, 0, 5, 15))
         for curves, count in ((MAIN, many), (others, few))
     ]
-    full = size is Size.FULL
-    grids: dict[str, dict[str, Any]] = {
-        "few_pilots": {"num_pilots": 8, "snr_db": [5] if size is Size.TINY else [-5, 5, 15]},
-        "pilots": {"num_pilots": [8, 16, 32] if full else 16},
-        "antennas": {"num_ant": [128, 256, 384] if full else 128},
-        "distance": {
-            "distance": size.pick(tiny=[5.0], quick=[5.0, 180.0], full=[5.0, 30.0, 180.0])
-        },
+    num_ants = size.pick(tiny=[128], quick=[128, 256], full=[128, 256, 384])
+    tables = {
+        "snr": pd.concat(by_snr, ignore_index=True),
+        "few_pilots": roughly(num_pilots=8, snr_db=along(-5, 5, 15)),
+        "pilots": roughly(num_pilots=along(8, 16, 32)),
+        "antennas": roughly(num_ant=num_ants),
+        "distance": roughly(distance=along(5.0, 30.0, 180.0)),
+        "usual": measure(MAIN + OTHERS, num_usual),
+        "far": roughly(num_pilots=8, distance=375.0, snr_db=along(-5, 0, 5, 10, 15)),
+        "arrays": roughly(num_ant=num_ants, distance=list(RANGES), snr_db=8),
     }
-    tables = {name: measure(MAIN + others, few, **grid) for name, grid in grids.items()}
-    usual = measure(MAIN + OTHERS, num_usual)
-    if not full:  # A point that several curves share is measured once.
-        tables["pilots"] = pd.concat([tables["few_pilots"].query("snr_db == 5"), tables["pilots"]])
-        for name in ("pilots", "antennas", "distance"):
-            tables[name] = pd.concat([tables[name], usual], ignore_index=True)
-    tables = {"usual": usual, "snr": pd.concat(by_snr, ignore_index=True)} | tables
-
     summary = [
         "256 antennas, 32 pilots, 5 dB, 15 to 25 m:",
-        measures.summary(usual),
+        measures.summary(tables["usual"]),
         "\nNMSE in dB against the SNR, at a mean distance of 20 and 375 m:",
         side_by_side(tables["snr"], ["distance", "curve"], "snr_db", "nmse_db", "{:.1f}"),
     ]
-    drawn = {"near_field": figures.curves(tables, paper_size)}
-    drawn["near_field_picture"] = figures.picture()
+    drawn = figures.curves(tables, paper_size)
     return Report("\n".join(summary), {f"near_field_{n}": t for n, t in tables.items()}, drawn)
-
-
-def arrays(size: Size, paper_size: bool = False) -> Report:
-    """Near and far users against the number of antennas, and far users with 8 pilots."""
-    rivals, count = methods.trained_rivals(size, paper_size), size.pick(tiny=2, quick=2, full=12)
-    curves = MAIN + ((PUBLISHED, LDAMP, "LS") if size is Size.TINY else OTHERS)
-    measure = functools.partial(measures.on_papers_channel, curves, count, size, rivals)
-    snrs = size.pick(tiny=[5], quick=[-5, 5, 15], full=[-5, 0, 5, 10, 15])
-    num_ants = size.pick(tiny=[64], quick=[128, 256], full=[128, 256, 384])
-    by_snr = measure(num_pilots=8, distance=375.0, snr_db=snrs)
-    by_size = measure(num_ant=num_ants, distance=list(measures.RANGES), snr_db=8)
-    summary = [
-        "NMSE in dB against the SNR, with 8 pilots at 350 to 400 m:",
-        side_by_side(by_snr, "curve", "snr_db", "nmse_db", "{:.1f}"),
-        "\nAgainst the antennas, at 8 dB and a mean distance of 20 and 375 m:",
-        side_by_side(by_size, ["distance", "curve"], "num_ant", "nmse_db", "{:.1f}"),
-    ]
-    tables = {"near_field_far": by_snr, "near_field_arrays": by_size}
-    drawn = {"near_field_arrays": figures.arrays(by_snr, by_size, paper_size)}
-    return Report("\n".join(summary), tables, drawn)
 
 
 def training(size: Size, paper_size: bool = False) -> Report:
@@ -149,7 +127,7 @@ def cdl(size: Size) -> Report:
             "\nThe full covariance needs more channels, and the off-grid fit more paths, than this "
             "run gives them. Rank the estimators with --full."
         )
-    return Report(summary, {"near_field_cdl": table}, {"near_field_cdl": figures.by_channel(table)})
+    return Report(summary, {"near_field_cdl": table})
 
 
 def squint(size: Size) -> Report:
@@ -165,8 +143,7 @@ def squint(size: Size) -> Report:
         pieces = [measures.on_channels(methods.shipped(), draw, count, snrs), measures.limit(snrs)]
         tables.append(pd.concat(pieces).assign(channel=name))
     table = pd.concat(tables, ignore_index=True)
-    drawn = {"near_field_squint": figures.by_channel_and_snr(table)}
-    return Report(measures.summary_by_channel(table), {"near_field_squint": table}, drawn)
+    return Report(measures.summary_by_channel(table), {"near_field_squint": table})
 
 
 def traced(size: Size) -> Report:
@@ -179,29 +156,26 @@ def traced(size: Size) -> Report:
 
     table = measures.on_channels(methods.shipped(), draw, len(channels), snrs)
     table = table.assign(channel="Street canyon")
-    drawn = {"near_field_traced": figures.by_channel_and_snr(table)}
-    return Report(measures.summary_by_channel(table), {"near_field_traced": table}, drawn)
+    return Report(measures.summary_by_channel(table), {"near_field_traced": table})
 
 
 def link(size: Size) -> Report:
     """BER of four near-field users, with estimated channels in Sionna's LMMSE equalizer."""
-    somp, perfect = methods.first_stage(num_pilots=8), "perfect knowledge"
-    estimators = methods.shipped(num_pilots=8)
+    combiner = methods.first_stage(num_pilots=8).combiner
+    estimators = methods.shipped(num_pilots=8) | {"perfect knowledge": None}
 
     def make_link(curve: str) -> system.MultiUserUplink:
-        return system.MultiUserUplink(somp.combiner, estimators.get(curve), system.NUM_SUBCARRIERS)
+        return system.MultiUserUplink(combiner, estimators[curve], system.NUM_SUBCARRIERS)
 
-    grid = {"curve": [*estimators, perfect], "snr_db": -5 if size is Size.TINY else [-5, -3, -1, 1]}
+    grid = {"curve": list(estimators), "snr_db": -5 if size is Size.TINY else [-5, -3, -1, 1]}
     batches = size.pick(tiny=(1, 1), quick=(4, 3), full=(4, 12))
     table = sweep(make_link, grid, *batches, draw_seed())
     summary = "BER:\n" + side_by_side(table, "snr_db", "curve", "ber", "{:.1e}")
-    drawn = {"near_field_link": figures.bit_errors(table, perfect)}
-    return Report(summary, {"near_field_link": table}, drawn)
+    return Report(summary, {"near_field_link": table})
 
 
 EXPERIMENTS = {
     "near-field": near_field,
-    "near-field-arrays": arrays,
     "near-field-training": training,
     "near-field-steps": steps,
     "near-field-cdl": cdl,

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -112,28 +112,17 @@ def image_distributions(link: sd.ImageLink, tiles: Images) -> pd.DataFrame:
 
 
 def trade_off(variants: Iterable[Variant], pictures: Images) -> pd.DataFrame:
-    """Each variant's quality at 10 dB, and the peaks and the leakage of what it transmits."""
+    """Each variant's quality at 10 dB, and the ACLR and the PAPR of what it transmits.
+
+    The PAPR is the 99.9th percentile, or the highest among fewer than 1000 packets.
+    """
     rows, seed = [], draw_seed()
     for method, scheme, setting, link in variants:
-        sent = transmitted(link.channel, images.packets_of(link, pictures))
+        channel, packets = link.channel, images.packets_of(link, pictures)
+        percent = 99.9 if len(packets) >= _MIN_PACKETS else 100
+        papr_db = waveform.papr_percentile(_papr_of_packets(channel, packets), percent)
+        samples = channel.transmit(packets[:: -(-len(packets) // _SPECTRUM_PACKETS)])
+        sent = {"papr_db": papr_db, "aclr_db": waveform.aclr_db(samples, channel.modulator.band)}
         table = images.quality_table({method: link}, pictures, 10, seed)
         rows.append(table.assign(setting=setting, **sent, scheme=scheme.upper()))
     return pd.concat(rows, ignore_index=True)
-
-
-def transmitted(channel: sd.PassbandChannel, packets: np.ndarray) -> dict[str, float]:
-    """The 99.9th percentile of the PAPR, or its peak among fewer than 1000 packets, and ACLR."""
-    values = _papr_of_packets(channel, packets)
-    samples = channel.transmit(packets[:: -(-len(packets) // _SPECTRUM_PACKETS)])
-    return {
-        "papr_db": waveform.papr_percentile(values, 99.9 if len(values) >= _MIN_PACKETS else 100),
-        "aclr_db": waveform.aclr_db(samples, channel.modulator.band),
-    }
-
-
-def passband_table(variants: Mapping[str, tuple[Any, Any]], pictures: Images) -> pd.DataFrame:
-    """The quality at 10 dB of each link through its channel, and what it transmits."""
-    through = {name: link.with_channel(channel) for name, (link, channel) in variants.items()}
-    packets = functools.cache(lambda link: images.packets_of(link, pictures))
-    rows = [transmitted(channel, packets(link)) for link, channel in variants.values()]
-    return images.quality_table(through, pictures, 10).join(pd.DataFrame(rows))

@@ -68,21 +68,20 @@ def _schemes(size: Size) -> tuple[str, ...]:
     return SCHEMES[:1] if size is Size.TINY else SCHEMES
 
 
-def shipped_variants(
-    name: str = PLAIN, retrained: str = CLIPPED
-) -> dict[str, tuple[sd.ImageLink, sd.PassbandChannel]]:
-    """A shipped link and its variant for clipping, each with the passbands that it is tried on."""
+def shipped_variants(name: str, retrained: str) -> Iterator[Variant]:
+    """A shipped link and its variant for clipping, through OFDMA with each kind of clipper."""
     plain, clipped = map(sd.ImageLink.from_pretrained, (name, retrained))
-    modulator, clipper = sd.PassbandModulator(), clipped.channel.clipper
-    filtered = functools.partial(sd.Clipper, clipper.ratio, band=modulator.band)
-    variants = {
-        name: (plain, None),
-        f"{name}, clipped": (plain, clipper),
-        retrained: (clipped, clipper),
-        f"{retrained}, then filtered": (clipped, filtered()),
-        f"{retrained}, clipped and filtered 8 times": (clipped, filtered(num_rounds=8)),
-    }
-    return {key: (link, sd.PassbandChannel(modulator, c)) for key, (link, c) in variants.items()}
+    modulator, ratio = sd.PassbandModulator(), clipped.channel.clipper.ratio
+    filtered = functools.partial(sd.Clipper, ratio, band=modulator.band)
+    for method, link, clipper in [
+        (name, plain, sd.Clipper(math.inf)),
+        (f"{name}, clipped", plain, sd.Clipper(ratio)),
+        (retrained, clipped, sd.Clipper(ratio)),
+        (f"{retrained}, then filtered", clipped, filtered()),
+        (f"{retrained}, clipped and filtered 8 times", clipped, filtered(num_rounds=8)),
+    ]:
+        channel = sd.PassbandChannel(modulator, clipper)
+        yield Variant(method, "ofdma", clipper.ratio, link.with_channel(channel))
 
 
 def refined(link: sd.ImageLink, num_steps: int) -> Callable[[Any, float], Any]:

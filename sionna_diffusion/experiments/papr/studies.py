@@ -3,6 +3,7 @@
 import math
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,11 @@ _PSNR_NAMES = {"psnr_db": "mean PSNR", measures.PAPER_PSNR: "PSNR of mean MSE"}
 
 
 def _trade_off_text(table: pd.DataFrame) -> str:
-    return as_text(
-        table[["curve", "scheme", "setting", measures.PAPER_PSNR, "papr_db", "aclr_db"]],
-        formatters={"setting": "{:g}".format},
-    )
+    names = {"curve": "", "scheme": "scheme", "setting": "setting", **_PSNR_NAMES}
+    names |= {"papr_db": "PAPR", "aclr_db": "ACLR"}
+    shown = table[list(names)].rename(columns=names)
+    title = f"{table['num_images'][0]} images at 10 dB through the passband, in dB:"
+    return f"{title}\n{as_text(shown, formatters={'setting': '{:g}'.format})}"
 
 
 def papr(size: Size, data: Path | None = None) -> Report:
@@ -39,8 +41,7 @@ def papr(size: Size, data: Path | None = None) -> Report:
         as_text(percentiles, "{:.1f}"),
         "\nClipping and filtering 16-QAM OFDMA:",
         as_text(filtering, "{:.1f}"),
-        "\nImages:",
-        _trade_off_text(table),
+        f"\n{_trade_off_text(table)}",
     ]
     tables = {"papr_ccdf": ccdfs, "papr_percentiles": percentiles, "papr_ber": errors}
     tables |= {"papr_spectra": filtering, "papr_images": table, "papr_image_ccdf": image_ccdfs}
@@ -69,21 +70,6 @@ def retraining(size: Size, data: Path | None = None, paper_size: bool = False) -
     return Report(_trade_off_text(table), {"papr_retrained": table}, {"papr_retrained": figure})
 
 
-def clipped_photos(size: Size, data: Path | None = None) -> Report:
-    """Photographs (--data) through each scheme and clipping ratio: PSNR against PAPR."""
-    test = images.photographs(data, size)
-    table = measures.trade_off(methods.clipped_variants(methods.PHOTO_CLIPPED, size), test)
-    title, num_packets = f"{len(test)} photographs at 10 dB", len(images.tiles_of(test))
-    figure = figures.trade_offs({_BY_RATIO: table}, title, num_packets)
-    return Report(_trade_off_text(table), {"papr_photos": table}, {"papr_photos": figure})
-
-
-def _passband_text(table: pd.DataFrame) -> str:
-    names = {"curve": "", **_PSNR_NAMES, "papr_db": "PAPR (99.9%)", "aclr_db": "ACLR"}
-    title = f"{table['num_images'][0]} images at 10 dB through the OFDMA passband, in dB:"
-    return f"{title}\n{as_text(table[list(names)].rename(columns=names))}"
-
-
 def shipped_links(size: Size, data: Path | None = None) -> Report:
     """The shipped image links on test images (--data): PSNR, PAPR, ACLR, and digital codecs."""
     test = images.evaluation_images(data)
@@ -93,29 +79,22 @@ def shipped_links(size: Size, data: Path | None = None) -> Report:
         return test[: max(int(np.searchsorted(sizes, pixels, "right")), 1)]
 
     sent = first(size.pick(tiny=2**11, quick=2**20, full=math.inf))
-    passband = measures.passband_table(methods.shipped_variants(), sent)
+    passband = measures.trade_off(methods.shipped_variants(methods.PLAIN, methods.CLIPPED), sent)
     compared = first(size.pick(tiny=2**11, quick=2**15, full=2**17))
-    rivals = methods.analog_and_digital(size)
     snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[0, 5, 10, 15, 20])
-    by_snr = images.quality_table(rivals, compared, snrs)
+    by_snr = images.quality_table(methods.analog_and_digital(size), compared, snrs)
 
     summary = [
-        _passband_text(passband),
+        _trade_off_text(passband),
         f"\nMean PSNR in dB of the first {len(compared)}, over AWGN:",
         side_by_side(by_snr, "snr_db", "curve", "psnr_db", "{:.2f}"),
     ]
-    drawn = {
-        "images": figures.quality(by_snr, len(compared)),
-        "images_pictures": images.pictures(rivals, compared, "Bandwidth ratio 1/12, 10 dB"),
-    }
-    return Report("\n".join(summary), {"images_passband": passband, "images": by_snr}, drawn)
+    tables = {"images_passband": passband, "images": by_snr}
+    return Report("\n".join(summary), tables, {"images": figures.quality(by_snr, len(compared))})
 
 
-def photos(size: Size, data: Path | None = None) -> Report:
-    """The link for photographs (--data) beside AVIF with LDPC: SNRs, ratios, fading, clipping."""
-    test = images.photographs(data, size)
-    rivals = methods.for_photographs(size)
-    rivals[methods.PLAIN] = sd.ImageLink.from_pretrained(methods.PLAIN)
+def _beside_codecs(rivals: dict[str, Any], test: Images, size: Size) -> pd.DataFrame:
+    """The ``rivals`` against the SNR, and at 10 dB other ratios and fading."""
     snrs = size.pick(tiny=[10], quick=[0, 10, 20], full=[0, 5, 10, 15, 20])
     tables = [images.quality_table(rivals, test, snrs).assign(channel="AWGN", ratio=1 / 12)]
     if hevc := methods.hevc_if_installed(size):
@@ -126,24 +105,32 @@ def photos(size: Size, data: Path | None = None) -> Report:
     for ratio in [3 / 128, 1 / 12] if size is Size.FULL else [3 / 128]:
         links = methods.for_photographs(size, ratio, sd.RayleighFading())
         tables.append(images.quality_table(links, test, 10).assign(channel="Rayleigh", ratio=ratio))
-    quality = pd.concat(tables, ignore_index=True)
-    variants = methods.shipped_variants(methods.PHOTO, methods.PHOTO_CLIPPED)
-    passband = measures.passband_table(variants, test)
+    return pd.concat(tables, ignore_index=True)
 
-    labelled = quality.assign(
-        ratio=[str(Fraction(r).limit_denominator()) for r in quality["ratio"]]
-    )
+
+def photos(size: Size, data: Path | None = None) -> Report:
+    """The link for photographs (--data) beside AVIF with LDPC: SNRs, ratios, fading, clipping."""
+    test, rivals = images.photographs(data, size), methods.for_photographs(size)
+    rivals[methods.PLAIN] = sd.ImageLink.from_pretrained(methods.PLAIN)
+    quality = _beside_codecs(rivals, test, size)
+    variants = methods.shipped_variants(methods.PHOTO, methods.PHOTO_CLIPPED)
+    passband = measures.trade_off(variants, test)
+    title = "Bandwidth ratio 1/12, 10 dB: a detail, and the PSNR of the whole picture"
+    drawn = {"photos_pictures": images.pictures(rivals, test, title, crop=96)}
+    clipped = measures.trade_off(methods.clipped_variants(methods.PHOTO_CLIPPED, size), test)
+
+    ratios = [str(Fraction(ratio).limit_denominator()) for ratio in quality["ratio"]]
+    index = ["channel", "ratio", "snr_db"]
     summary = [
         f"Mean PSNR in dB of {len(test)} images:",
-        side_by_side(labelled, ["channel", "ratio", "snr_db"], "curve", "psnr_db", "{:.2f}"),
-        f"\n{_passband_text(passband)}",
+        side_by_side(quality.assign(ratio=ratios), index, "curve", "psnr_db", "{:.2f}"),
+        f"\n{_trade_off_text(pd.concat([passband, clipped], ignore_index=True))}",
     ]
-    title = "Bandwidth ratio 1/12, 10 dB: a detail, and the PSNR of the whole picture"
-    drawn = {
-        "photos": figures.photographs(quality, len(test)),
-        "photos_pictures": images.pictures(rivals, test, title, crop=96),
-    }
-    return Report("\n".join(summary), {"photos": quality, "photos_passband": passband}, drawn)
+    title, num_packets = f"{len(test)} photographs at 10 dB", len(images.tiles_of(test))
+    drawn["papr_photos"] = figures.trade_offs({_BY_RATIO: clipped}, title, num_packets)
+    drawn["photos"] = figures.photographs(quality, len(test))
+    tables = {"photos": quality, "photos_passband": passband, "papr_photos": clipped}
+    return Report("\n".join(summary), tables, drawn)
 
 
 def refinement(size: Size, data: Path | None = None) -> Report:
@@ -165,7 +152,6 @@ def refinement(size: Size, data: Path | None = None) -> Report:
 EXPERIMENTS = {
     "papr": papr,
     "papr-retraining": retraining,
-    "papr-photos": clipped_photos,
     "images": shipped_links,
     "photos": photos,
     "refinement": refinement,

@@ -1,3 +1,3 @@
-"""Real links: MIMO OFDM, measured amplifiers and recorded signals."""
+"""Real links: measured amplifiers and recorded signals."""
 
 import sionna_diffusion  # noqa: F401 (before Keras, whose backend it chooses)

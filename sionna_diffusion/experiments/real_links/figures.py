@@ -1,14 +1,11 @@
-"""Demappers with memory."""
+"""A recording, and how each demapper does on it."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sionna_diffusion.evaluation import plot_curves
-from sionna_diffusion.experiments.common import panels, with_legend
+from sionna_diffusion.experiments.common import panels
 from sionna_diffusion.experiments.common.links import OURS
-
-from .system import ECHO_BITS
 
 
 def recording(table: pd.DataFrame, y: np.ndarray) -> Figure:
@@ -25,11 +22,3 @@ def recording(table: pd.DataFrame, y: np.ndarray) -> Figure:
     errors.set(title="On the test symbols", xlabel="BER, with its 95% interval", xscale="log")
     errors.invert_yaxis()
     return figure
-
-
-def echo(table: pd.DataFrame, title: str) -> Figure:
-    """Rates against the SNR."""
-    figure, ((ax,),) = panels(1, 1, (6.8, 4.4))
-    plot_curves(table, "bit_metric_rate", "curve", ax=ax)
-    ax.set(title=title, ylabel="Bit-metric rate (bit)", ylim=(0, ECHO_BITS + 0.1))
-    return with_legend(figure, columns=2)

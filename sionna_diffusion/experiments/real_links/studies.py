@@ -1,17 +1,15 @@
 """The experiments."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from sionna.phy.channel import AWGN
-from sionna.phy.mapping import Demapper
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments import common
 from sionna_diffusion.experiments.common import Report, Size, error_rates, links
-from sionna_diffusion.experiments.common.links import FITTED, IDEAL, OURS, SIONNA
+from sionna_diffusion.experiments.common.links import FITTED, IDEAL, OURS
 
 from . import figures, measures, system
 
@@ -34,34 +32,14 @@ def recording(size: Size, data: Path | None = None, **reading: Any) -> Report:
 
 def _echo(size: Size) -> Report:
     table, gains = measures.echo_rates(size)
-    title = f"{2**system.ECHO_BITS}-QAM, an echo before an amplifier at "
-    title += f"{system.ECHO_BACKOFF_DB:g} dB back-off"
     summary = [
-        f"{title}; memory={measures.ECHO_MEMORY}. Bit-metric rate, by Es/N0 in dB:",
+        f"{2**system.ECHO_BITS}-QAM, an echo before an amplifier at {system.ECHO_BACKOFF_DB:g} dB "
+        f"back-off; memory={measures.ECHO_MEMORY}. Bit-metric rate, by Es/N0 in dB:",
         common.side_by_side(table, "curve", "snr_db", "bit_metric_rate", "{:.3f}"),
         "\nGain in bit over the equalizer with moved points, with its 95% interval:",
         common.as_text(gains, "{:.3f}"),
     ]
-    tables = {"recording": table, "recording_gain": gains}
-    return Report("\n".join(summary), tables, {"recording": figures.echo(table, title)})
-
-
-def ofdm(size: Size) -> Report:
-    """2x4 MIMO OFDM over CDL-C with LS estimation: the demapper after Sionna's equalizer."""
-    uplink, num_bits = system.OFDMUplink(size.graph_mode), system.OFDM_BITS
-    batch_size = size.pick(tiny=2, quick=16, full=16)
-    training, shape = (uplink.equalized, num_bits, (0, 20), size), (batch_size, *uplink.shape)
-    demappers = {
-        OURS: links.trained_demapper(*training, shape=shape),
-        FITTED: links.fitted_demapper(*training, shape=shape),
-        SIONNA: Demapper("app", "qam", num_bits),
-    }
-    runs = {name: functools.partial(uplink.run, demapper) for name, demapper in demappers.items()}
-    snrs, count = (np.arange(0, 21, 2), 512) if size is Size.FULL else (np.arange(2, 15, 1.5), 256)
-    table = error_rates.curves(runs, snrs, size, batch_size, count, compiles=False, is_slow=True)
-    title = "2x4 MIMO OFDM, CDL-C, LS estimation, LMMSE; 16-QAM, 5G LDPC rate 1/2"
-    summary = error_rates.summary(table, OURS, FITTED)
-    return Report(summary, {"ofdm": table}, {"ofdm": error_rates.figure(table, title)})
+    return Report("\n".join(summary), {"recording": table, "recording_gain": gains})
 
 
 def amplifier(size: Size, data: Path | None = None, **reading: Any) -> Report:
@@ -80,8 +58,8 @@ def amplifier(size: Size, data: Path | None = None, **reading: Any) -> Report:
         IDEAL: (AWGN(), sd.PCSDemapper(sd.ShapedConstellation("qam", 8))),
     }
     coded = links.coded_links(setups, 8, k=2500, n=3000)
-    # Small batches, which Sionna's demapper of 256 points runs twice as fast.
-    table = error_rates.curves(coded, np.arange(13.5, 24.01, 0.25), size, 10, 1000, is_slow=True)
+    count = size.pick(tiny=4, quick=600, full=10_000)
+    table = error_rates.curves(coded, np.arange(13.5, 24.01, 0.25), size, count)
 
     title = f"256-QAM, 5G LDPC rate 5/6, through the amplifier fitted to {source}"
     summary = f"Amplifier fitted to {source}:\n{common.as_text(quality)}\n\n"
@@ -90,4 +68,4 @@ def amplifier(size: Size, data: Path | None = None, **reading: Any) -> Report:
     return Report(summary, tables, {"amplifier": error_rates.figure(table, title, (IDEAL,))})
 
 
-EXPERIMENTS: dict[str, Any] = {"recording": recording, "ofdm": ofdm, "amplifier": amplifier}
+EXPERIMENTS = {"recording": recording, "amplifier": amplifier}

@@ -1,4 +1,4 @@
-"""The links: MIMO OFDM, a single carrier through an amplifier, and an echo."""
+"""The links: a single carrier through an amplifier, an echo, and a user's recording."""
 
 import math
 from pathlib import Path
@@ -8,73 +8,16 @@ import numpy as np
 from keras import ops
 from scipy import signal
 from sionna.phy import config
-from sionna.phy.channel import AWGN, OFDMChannel
-from sionna.phy.channel.tr38901 import CDL, AntennaArray
-from sionna.phy.fec.ldpc import LDPC5GEncoder
-from sionna.phy.mapping import BinarySource, Mapper
-from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator, ResourceGrid, ResourceGridMapper
+from sionna.phy.channel import AWGN
 from sionna.phy.signal import Downsampling, RootRaisedCosineFilter, Upsampling, convolve
-from sionna.phy.utils import ebnodb2no
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor, qam_points
 
-_CARRIER_FREQUENCY, _NUM_STREAMS, OFDM_BITS = 2.6e9, 2, 4
 _ROLL_OFF, _SPAN, _EQUALIZER_TAPS, _MAX_SAMPLES_PER_SYMBOL = 0.25, 32, 21, 16
 _ECHO, ECHO_BACKOFF_DB, ECHO_BITS = (1, 0.4j), 3.0, 6
 #: Symbols of a recording.
 NUM_TRAINING, _MIN_TEST = 30_000, 1000
-
-
-class OFDMUplink:
-    """Two streams to four antennas over CDL-C, with LS estimation and LMMSE equalization.
-
-    ``graph_mode`` compiles the parts around the demapper, once for all demappers.
-    """
-
-    def __init__(self, graph_mode: str | None = None) -> None:
-        self.grid = ResourceGrid(
-            num_ofdm_symbols=14,
-            fft_size=48,
-            subcarrier_spacing=30e3,
-            num_streams_per_tx=_NUM_STREAMS,
-            cyclic_prefix_length=4,
-            pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=[2, 11],
-        )
-        user, base = (
-            AntennaArray(1, columns, "dual", "cross", "38.901", _CARRIER_FREQUENCY)
-            for columns in (1, 2)
-        )
-        model = CDL(
-            "C", 100e-9, _CARRIER_FREQUENCY, user, base, "uplink", min_speed=3.0, max_speed=3.0
-        )
-        self._grid_mapper = ResourceGridMapper(self.grid)
-        self._channel = OFDMChannel(model, self.grid, normalize_channel=True)
-        self._estimator = LSChannelEstimator(self.grid, interpolation_type="nn")
-        self._equalizer = LMMSEEqualizer(self.grid, StreamManagement(np.array([[1]]), _NUM_STREAMS))
-        self.shape = (1, _NUM_STREAMS, int(self.grid.num_data_symbols))
-
-        self.n = self.shape[-1] * OFDM_BITS
-        self._source, self._mapper = BinarySource(), Mapper("qam", OFDM_BITS)
-        self._encoder = LDPC5GEncoder(self.n // 2, self.n)
-        self._decoder = sd.nr.LayeredDecoder(self._encoder)
-        self.equalized = sd.evaluation.compile_function(self._equalized, graph_mode)
-
-    def _equalized(self, x: Tensor, no: Tensor) -> dict[str, Tensor]:
-        """The way from the mapper to the demapper, as ``fit_link`` takes it."""
-        y = self._channel(self._grid_mapper(x), no)
-        h_hat, err_var = self._estimator(y, no)
-        x_hat, no_eff = self._equalizer(y, h_hat, err_var, no)
-        return {"y": x_hat, "no": no_eff}
-
-    def run(self, demapper: Any, batch_size: int, ebno_db: Tensor) -> tuple[Tensor, Tensor]:
-        """With its first argument bound, a ``sim_ber`` model."""
-        no = ebnodb2no(ebno_db, OFDM_BITS, 0.5, self.grid)
-        bits = self._source([batch_size, *self.shape[:-1], self.n // 2])
-        received = self.equalized(self._mapper(self._encoder(bits)), no)
-        return bits, self._decoder(demapper(received["y"], received["no"]))
 
 
 class SingleCarrierChannel:

@@ -1,9 +1,11 @@
 """The experiments."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import Demapper
 
@@ -28,36 +30,25 @@ def receiver(size: Size) -> Report:
         f"receiver_{study}": figures.errors(table, study, names)
         for study, names in system.STUDIES.items()
     }
-    snrs = [20] if size is Size.TINY else [-20, -10, 0, 10, 20]
-    with sd.evaluation.no_gradients():
-        drawn["receiver_snapshots"] = figures.snapshots(*_both(receivers["swiss roll"]), snrs)
-    return Report(_at_20_db(table), {"receiver": table}, drawn)
-
-
-def clouds(size: Size) -> Report:
-    """The receiver paper's swiss roll: while it trains, quantized, and with unequal impairments."""
-    receivers = methods.receivers("swiss roll", size)
-    scenarios = dict([*system.UNEQUAL.items()][: 1 if size is Size.TINY else None])
-    table = measures.error_table(scenarios, {"swiss roll": receivers}, size)
-    lengths = size.pick(tiny=[1], quick=[10, 100, 3000], full=[10, 100, 1000, 10_000])
-    stages = {count: methods.as_published("swiss roll", count) for count in lengths}
-    drawn = {"receiver_unequal": figures.errors(table, "impairments", scenarios)}
-    cases = [(4, 0)] if size is Size.TINY else list(itertools.product((4, 6), (-20, -10, 0)))
-    ours, published = _both(receivers)[0], stages[lengths[-1]]
-    with sd.evaluation.no_gradients():
-        drawn["receiver_training"] = figures.training(stages)
-        drawn["receiver_quantized"] = figures.quantized(ours, published, cases)
-    return Report(_at_20_db(table), {"receiver_unequal": table}, drawn)
-
-
-def _both(receivers: methods.Receivers) -> tuple[sd.DiffusionReceiver, sd.DiffusionReceiver]:
-    """The default receiver and the published one."""
-    return receivers["gaussian"][methods.DEFAULT], receivers["gaussian"][methods.PUBLISHED].receiver
-
-
-def _at_20_db(table: pd.DataFrame) -> str:
+    drawn |= _clouds(receivers["swiss roll"]["gaussian"], size)
     text = side_by_side(table[table["snr_db"] == 20], "scenario", "curve", "nmse_db", "{:.2f}")
-    return f"NMSE in dB at an SNR of 20 dB:\n{text}"
+    return Report(f"NMSE in dB at an SNR of 20 dB:\n{text}", {"receiver": table}, drawn)
+
+
+def _clouds(receivers: dict[str, Any], size: Size) -> dict[str, Figure]:
+    """The swiss roll while it is sampled, while the published model trains, and quantized."""
+    ours, published = receivers[methods.DEFAULT], receivers[methods.PUBLISHED].receiver
+    snrs = [20] if size is Size.TINY else [-20, -10, 0, 10, 20]
+    cases = [(4, 0)] if size is Size.TINY else itertools.product((4, 6), (-20, -10, 0))
+    lengths = size.pick(tiny=[1], quick=[10, 100, 3000], full=[10, 100, 1000, 10_000])
+    with sd.evaluation.no_gradients():
+        snapshots = figures.snapshots(ours, published, snrs)
+        stages = {count: methods.as_published("swiss roll", count) for count in lengths}
+        return {
+            "receiver_snapshots": snapshots,
+            "receiver_training": figures.training(stages),
+            "receiver_quantized": figures.quantized(ours, stages[lengths[-1]], cases),
+        }
 
 
 def impaired(size: Size) -> Report:
@@ -72,7 +63,8 @@ def impaired(size: Size) -> Report:
         IDEAL: (AWGN(), sionna),
     }
     coded = links.coded_links(setups, 6, k=2500, n=3000)
-    table = error_rates.curves(coded, np.arange(9.5, 17.01, 0.25), size)
+    count = size.pick(tiny=4, quick=1500, full=15_000)
+    table = error_rates.curves(coded, np.arange(9.5, 17.01, 0.25), size, count)
     title = "64-QAM, 5G LDPC rate 5/6; IQ imbalance, amplifier and phase noise"
     summary = error_rates.summary(table, OURS, moved, FITTED, SIONNA)
     figure = error_rates.figure(table, title, limits=(IDEAL,))
@@ -101,9 +93,4 @@ def fitting(size: Size) -> Report:
     return Report("\n".join(summary), tables, {"fitting": figures.rates(rates)})
 
 
-EXPERIMENTS = {
-    "receiver": receiver,
-    "receiver-clouds": clouds,
-    "impaired": impaired,
-    "fitting": fitting,
-}
+EXPERIMENTS = {"receiver": receiver, "impaired": impaired, "fitting": fitting}

@@ -127,19 +127,15 @@ STUDIES = {
         for channel, options in CHANNELS.items()
         for source in SOURCES
     },
-    "impairments": {
+    "unequal": {
         f"kappa {t:g} and {r:g}": Scenario(kappa_t=t, kappa_r=r)
-        for t, r in [(0, 0), (0.01, 0.01), (0.05, 0.05), (0.1, 0.1)]
+        for t, r in [(0.05, 0.01), (0.05, 0.15), (0.1, 0.1), (0.15, 0.05)]
     },
     "quantization": {f"{bits} bit": Scenario(num_bits=bits) for bits in (4, 6, 8)},
     "antennas": {
         "4 antennas, channel unknown": Scenario(num_antennas=4),
         "4 antennas, channel known": Scenario(num_antennas=4, beamforming=True),
     },
-}
-UNEQUAL = {
-    f"kappa {t:g} and {r:g}": Scenario(kappa_t=t, kappa_r=r)
-    for t, r in [(0.05, 0.01), (0.05, 0.15), (0.1, 0.1), (0.15, 0.05)]
 }
 
 

@@ -1,18 +1,15 @@
-"""Rates beside capacity, and the distributions."""
+"""Rates beside capacity, and the published algorithms' distributions."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import stats
 
 from sionna_diffusion.evaluation import capacity, plot_curves
 from sionna_diffusion.experiments.common import panels, qam_points, with_legend
 
-from .methods import MB, OURS, PUBLISHED
-from .system import AMPLIFIER, NOISES
+from .system import NOISES
 
 _BMD = "bit_metric_rate"
 
@@ -38,22 +35,6 @@ def rates(table: pd.DataFrame, noise: str) -> Figure:
             ax.label_outer()
         column[0].set_title(f"{2**num_bits}-QAM")
     return with_legend(figure, f"Rates at unit power in {NOISES[noise]}")
-
-
-def distributions(found: Mapping[Any, np.ndarray], num_bits: int, snrs: list[int]) -> Figure:
-    """The area of a disc is the probability of its point."""
-    rows = [("gaussian", c) for c in (PUBLISHED, OURS, MB)] + [(AMPLIFIER, OURS)]
-    figure, axes = panels(len(rows), len(snrs), (2.4, 2.3), sharex=True, sharey=True)
-    points = qam_points(num_bits)
-    for row, (channel, curve) in zip(axes, rows, strict=True):
-        for ax, snr_db in zip(row, snrs, strict=True):
-            prior = found[num_bits, channel, curve, snr_db]
-            ax.scatter(points.real, points.imag, 1500 * prior, linewidths=0)
-            ax.set(aspect="equal", xticks=[], yticks=[], xlim=(-1.35, 1.35), ylim=(-1.35, 1.35))
-            ax.set_title(f"{snr_db} dB, entropy {stats.entropy(prior, base=2):.2f}", fontsize=10)
-        row[0].set_ylabel(curve + (", amplifier" if channel == AMPLIFIER else ""))
-    figure.suptitle(f"Distributions on {len(points)}-QAM; the area of a disc is its probability")
-    return figure
 
 
 def imitation(shares: Mapping[int, tuple[np.ndarray, np.ndarray]], num_bits: int) -> Figure:

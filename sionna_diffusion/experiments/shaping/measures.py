@@ -20,32 +20,26 @@ from .system import INFORMATION_BITS_PER_SYMBOL, Channel, ShapedLink
 SHAPED, UNIFORM = "Shaped, code rate 5/6", "Uniform, code rate 2/3"
 
 
-class Rates:
-    """A ``make_link`` for `sweep`. It keeps each method's ``probabilities``, for the pictures."""
+def rates(size: Size, num_bits: int, channel: str, curve: str) -> Callable[..., dict[str, Any]]:
+    """A link for `sweep`. The rates are exact for each method that leaves the points in place."""
+    medium = Channel(channel)
+    if curve == methods.DNN:
+        dnn = methods.trained_dnn(num_bits, medium, size)
+        return functools.partial(_simulated_rates, dnn, medium, num_bits)
+    shape = methods.shaper(curve, num_bits, medium, size)
 
-    def __init__(self, size: Size) -> None:
-        self._size = size
-        self.probabilities: dict[tuple[Any, ...], np.ndarray] = {}
+    def link(batch_size: int, snr_db: float) -> dict[str, Any]:
+        prior = shape(snr_db)
+        sent = as_array(medium.distort(sd.ShapedConstellation("qam", num_bits, prior).points))
+        power = prior @ np.abs(sent) ** 2
+        arguments = sent, snr_db + 10 * np.log10(power), prior, medium.noise
+        return {
+            "mi": sd.evaluation.exact_mutual_information(*arguments),
+            "bit_metric_rate": sd.evaluation.exact_bit_metric_rate(*arguments),
+            "radiated_power": power,
+        }
 
-    def __call__(self, num_bits: int, channel: str, curve: str) -> Callable[..., dict[str, Any]]:
-        medium = Channel(channel)
-        if curve == methods.DNN:
-            dnn = methods.trained_dnn(num_bits, medium, self._size)
-            return functools.partial(_simulated_rates, dnn, medium, num_bits)
-        shape = methods.shaper(curve, num_bits, medium, self._size)
-
-        def link(batch_size: int, snr_db: float) -> dict[str, Any]:
-            prior = self.probabilities[num_bits, channel, curve, snr_db] = shape(snr_db)
-            sent = as_array(medium.distort(sd.ShapedConstellation("qam", num_bits, prior).points))
-            power = prior @ np.abs(sent) ** 2
-            arguments = sent, snr_db + 10 * np.log10(power), prior, medium.noise
-            return {
-                "mi": sd.evaluation.exact_mutual_information(*arguments),
-                "bit_metric_rate": sd.evaluation.exact_bit_metric_rate(*arguments),
-                "radiated_power": power,
-            }
-
-        return link
+    return link
 
 
 def _simulated_rates(
@@ -87,7 +81,8 @@ def coded_curves(num_symbols: int, size: Size) -> tuple[pd.DataFrame, list[float
         UNIFORM: sd.evaluation.compile_function(uniform, graph_mode if full else size.graph_mode),
     }
     ebno_dbs = np.arange(6.5, 10.01, 0.125) if full else np.arange(7, 11.01, 0.25)
-    table = error_rates.curves(compiled, ebno_dbs, size, max_examples=500, compiles=False)
+    count = size.pick(tiny=4, quick=500, full=5000)
+    table = error_rates.curves(compiled, ebno_dbs, size, count, compiles=False)
     bits = BinarySource()([500, k])
     sent = shaped.transmitter(bits), uniform.transmit(bits)
     return table, [float(np.mean(np.abs(as_array(x)) ** 2)) for x in sent]

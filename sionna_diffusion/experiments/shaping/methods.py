@@ -28,8 +28,8 @@ def shaper(curve: str, num_bits: int, channel: Channel, size: Size) -> Callable[
         count = size.pick(tiny=2**6, quick=2**10, full=2**13)
         method = sd.DiffusionShaper(demapper, "published", num_samples=count)
     elif size is Size.FULL or channel.amplifier is not None:
-        usual: dict[str, Any] = {"num_steps": 600, "num_symbols": 2**19}
-        demapper.fit_link(channel, SNR_RANGE, **links.TINY_TRAINING if size is Size.TINY else usual)
+        training = links.TINY_TRAINING if size is Size.TINY else links.QUICK_TRAINING
+        demapper.fit_link(channel, SNR_RANGE, **training)
         samples = size.pick(tiny=2**10, quick=2**14, full=None if num_bits < 8 else 2**14)
         method = sd.DiffusionShaper(demapper, num_samples=samples)
     else:
