@@ -54,8 +54,9 @@ def block_errors(
     slots = []
     for ebno_db, bits, h, y, no in _receptions(uplink, ebno_dbs, num_slots):
         estimates = {curve: estimator(y, no) for curve, estimator in estimators.items()}
-        for curve, estimate in (estimates | {PERFECT: (h, ops.zeros(h.shape))}).items():
-            is_lost = uplink.lost_blocks(bits, y, *estimate, no)
+        estimates[PERFECT] = h, ops.zeros(h.shape)
+        for curve, (h_hat, err_var) in estimates.items():
+            is_lost = uplink.lost_blocks(bits, y, h_hat, err_var, no)
             counts = {"block_errors": is_lost.sum((1, 2, 3)), "num_blocks": is_lost[0].size}
             slots.append(pd.DataFrame({"curve": curve, "ebno_db": ebno_db} | counts))
 
