@@ -522,6 +522,7 @@ CASES = {
         (short_config(), False),
         {"transform_precoding": True},
         inputs=payloads,
+        eager_on_torch=True,
         gradient=None,
         bad={"transmitter": (None,), "return_bits": (short_config(), "no")},
     ),

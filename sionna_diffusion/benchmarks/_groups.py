@@ -24,6 +24,7 @@ GROUPS: dict[str, Callable[[Meter], Iterator[Row]]] = {
     "small": _small.rows,
     "receiver": _symbols.receiver_rows,
     "decoder": _uplink.decoder_rows,
+    "transmitter": _uplink.transmitter_rows,
     "joint": _uplink.receiver_rows,
     "estimator": _estimator.rows,
     "shaping": _symbols.shaping_rows,

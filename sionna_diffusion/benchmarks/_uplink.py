@@ -1,4 +1,4 @@
-"""Benchmarks of the LDPC decoder and the joint receiver, beside Sionna's."""
+"""Benchmarks of the transmitter, the LDPC decoder and the joint receiver, beside Sionna's."""
 
 import functools
 import math
@@ -8,18 +8,35 @@ from typing import Any
 import numpy as np
 from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.nr import PUSCHReceiver
+from sionna.phy.nr import PUSCHReceiver, PUSCHTransmitter
 
 from sionna_diffusion.benchmarks._timing import Meter, Row, value_row
 from sionna_diffusion.core._tensors import to_numpy, to_tensor
 from sionna_diffusion.hardware import RappAmplifier
-from sionna_diffusion.nr import JointReceiver, LayeredDecoder
+from sionna_diffusion.nr import JointReceiver, LayeredDecoder, UplinkTransmitter
 from sionna_diffusion.ofdm import DiffusionDetector, PUSCHLink
 
 #: The message's and the codeword's length, and the Eb/N0 at which Sionna loses a tenth or so.
 _CODES = {"base graph 1": (8000, 16000, 1.15), "base graph 2": (3000, 9000, 0.65)}
 _NARROW, _WORKING_DB = 12, 9.7
 _ONCE = {"rounds": 1, "warm_up": 1}
+
+
+def transmitter_rows(meter: Meter) -> Iterator[Row]:
+    """From the same bits of 256-QAM, beside Sionna's plain transmitter."""
+    sizes = [(1, 4), (64, _NARROW), (4, 273)]
+    for count, blocks in sizes[: meter.size(len(sizes), tiny=1)]:
+        configs = PUSCHLink(mcs_index=22, mcs_table=2, num_resource_blocks=blocks).configs
+        bits = to_tensor(
+            "bits", config.np_rng.integers(2, size=(count, 1, configs[0].tb_size)), "single"
+        )
+        sionnas = PUSCHTransmitter(configs, return_bits=False)
+        for kind, shaping in ("plain", False), ("shaped", True):
+            both = UplinkTransmitter(configs, False, shaping=shaping), sionnas
+            name = f"{kind} transmitter / Sionna's, {count} slots of {blocks} blocks"
+            # The matcher runs in NumPy, which XLA cannot.
+            own = Meter(meter.tiny) if shaping else meter
+            yield from own.speeds(name, both, [bits], count, "slots")
 
 
 def decoder_rows(meter: Meter) -> Iterator[Row]:

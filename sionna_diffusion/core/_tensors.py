@@ -26,7 +26,7 @@ def to_tensor(name: str, value: Any, precision: str) -> Tensor:
     if isinstance(value, keras.KerasTensor):
         return value
     if isinstance(value, keras.Variable) or ops.is_tensor(value):
-        value = ops.convert_to_tensor(value)
+        value = ops.convert_to_tensor(value.value if isinstance(value, keras.Variable) else value)
         dtypes = COMPLEX_DTYPES if backend.is_complex(value) else REAL_DTYPES
         return ops.cast(value, dtypes[precision])
     if isinstance(value, int | float):

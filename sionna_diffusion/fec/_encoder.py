@@ -77,7 +77,7 @@ def _substitutions(encoder: Any, num_rows: int) -> tuple[list[tuple[int, Tensor]
     rows[:k] = 1 + np.arange(k)
     core = [pcm[row * z : (row + 1) * z] for row in range(NUM_CORE_ROWS)]
     # In the sum of the core rows, all parity cancels but for one column.
-    groups, steps = [sum(core), *core[:-1], pcm[NUM_CORE_ROWS * z : num_rows * z]], []
+    groups, steps = [sum(core[1:], core[0]), *core[:-1], pcm[NUM_CORE_ROWS * z : num_rows * z]], []
     for checks in groups[: NUM_CORE_ROWS + (num_rows > NUM_CORE_ROWS)]:
         check, bit = checks.nonzero()
         is_odd = checks.data % 2 == 1

@@ -10,6 +10,7 @@ from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import Block, register
 from sionna_diffusion.core._tensors import from_rows, to_tensor
+from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.fec._segmentation import Format
 from sionna_diffusion.nr._description import describe
 from sionna_diffusion.nr._dmrs import slot_numbers
@@ -132,6 +133,12 @@ class UplinkTransmitter(Block):
         return [own.num_blocks * int(own.encoder.k) / len(own.blocks) for own in parts]
 
     def call(self, inputs: Any, *, slot_number: Any = None) -> Any:
+        x = self._send(inputs, slot_number)
+        return (x, inputs) if self.return_bits else x
+
+    # The matcher runs in NumPy, and the default slot number depends on the grid's pilots.
+    @backend.untraced
+    def _send(self, inputs: Any, slot_number: Any) -> Tensor:
         is_stacked, formats = self._uplink.description["is_stacked"], self._uplink.formats
         users = ops.unstack(inputs, len(formats), -2) if is_stacked else inputs
         rows = [bit_rows(bits, form.tb_size) for bits, form in zip(users, formats, strict=True)]
@@ -139,8 +146,7 @@ class UplinkTransmitter(Block):
         if self._hardware:
             parts = zip(self._hardware, ops.split(x, len(self._hardware), 1), strict=True)
             x = ops.concatenate([hardware(part) for hardware, part in parts], 1)
-        x = from_rows(self._modulator.output(x), users[0])
-        return (x, inputs) if self.return_bits else x
+        return from_rows(self._modulator.output(x), users[0])
 
     def compute_output_spec(self, inputs: Any, **kwargs: Any) -> Any:
         """The grid or its samples, and the bits if they are returned."""
@@ -177,7 +183,7 @@ class UplinkTransmitter(Block):
             if not self.return_bits:
                 raise ValueError("With return_bits=False, give the bits and not a batch size.")
             count = value if ops.is_tensor(value) else check_integer("batch_size", value, 0)
-            shapes = [(count, form.tb_size) for form in formats]
+            shapes: list[Any] = [(count, form.tb_size) for form in formats]
             shapes = [(count, len(formats), formats[0].tb_size)] if is_stacked else shapes
             draws = (backend.uniform_like(ops.zeros(shape, self._rdtype)) for shape in shapes)
             bits = [ops.cast(draw < 0.5, self._rdtype) for draw in draws]
@@ -186,8 +192,8 @@ class UplinkTransmitter(Block):
             if not isinstance(value, Sequence) or len(value) != len(formats):
                 sizes = [form.tb_size for form in formats]
                 raise ValueError(f"The users differ; give a list with {sizes} bits for each slot.")
-            return [to_tensor("bits", bits, self.precision) for bits in value]
-        bits = to_tensor("bits", value, self.precision)
+            return [to_tensor(name, bits, self.precision) for bits in value]
+        bits = to_tensor(name, value, self.precision)
         if tuple(bits.shape[-2:]) != (shape := (len(formats), formats[0].tb_size)):
             raise ValueError(f"bits has shape {tuple(bits.shape)}; its last axes must be {shape}.")
         return bits

@@ -1,7 +1,8 @@
 """IQ samples and amplifier measurements from users' files."""
 
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,20 @@ def read_iq(
     hints = Hints(dtype, columns, skip_rows, phase_unit, scale, start, count)
     with opened(path, hints) as arrays:
         return _columns(arrays, find(arrays, name), hints, name is not None)[0]
+
+
+def iq_pieces(
+    path: PathLike, name: str | None = None, **options: Any
+) -> tuple[Callable[[int, int], np.ndarray], int]:
+    """``(start, stop) -> samples`` and their number. A recording is loaded only as it is read."""
+    if not any(value for key, value in options.items() if key not in ("dtype", "scale")):
+        with opened(path, Hints(options.get("dtype"), None, None, None, None)) as arrays:
+            stored = arrays[find(arrays, name, "name")]
+        if stored.origin == "recording":
+            read = functools.partial(read_iq, path, name, **options)
+            return lambda start, stop: read(start=start, count=stop - start), stored.size
+    samples = read_iq(path, name, **options)
+    return lambda start, stop: samples[start:stop], len(samples)
 
 
 def read_amplifier(

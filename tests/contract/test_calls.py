@@ -136,7 +136,7 @@ def test_compiles_once_for_any_batch_size_and_no(case, xla):
 def test_a_value_that_is_not_finite_spoils_only_its_own_example(case, value):
     layer, inputs = case.runner(built_once(case)), case.inputs(BATCH)
     expected, (name, first) = seeded(layer, *tensors(inputs)), next(iter(inputs.items()))
-    if name in ("bits", "indices", "images") or first.dtype.kind not in "fc":
+    if name in ("bits", "inputs", "indices", "images") or first.dtype.kind not in "fc":
         pytest.skip("It takes no signal, or refuses such a value by name.")
     spoiled = first.copy()
     spoiled[0] = value

@@ -54,6 +54,20 @@ def check_neural_receiver(neural_receiver):
     decodes_before_sionnas_receiver(neural_receiver)
 
 
+def check_link_budget(link_budget):
+    np.testing.assert_allclose(link_budget["evm_percent"], 3.5, atol=0.02)
+    # A Rapp amplifier has that EVM on a Gaussian signal at 7.8 dB, and SC-FDMA has lower peaks.
+    backoffs = link_budget.groupby("transmitter")["output_backoff_db"].first()
+    assert backoffs["OFDM"] == pytest.approx(7.8, abs=0.3)
+    assert backoffs["SC-FDMA, shaped"] < backoffs["OFDM, shaped"] - 0.2
+
+
+def check_trained_points(trained_points):
+    """Two steps move the points, but hardly. The limit is that of Gaussian noise alone."""
+    assert trained_points["rate"].between(5.5, np.log2(1 + 10**2.2)).all()
+    assert (trained_points["trained_rate"] - trained_points["rate"]).abs().between(1e-7, 0.01).all()
+
+
 def check_setups(setups):
     assert (setups["ahead"] > setups["behind"]).all()
 

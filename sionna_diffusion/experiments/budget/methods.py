@@ -19,7 +19,7 @@ def receiver(name: str, link: sd.ofdm.PUSCHLink, transmitter: Any) -> Any:
     """Sionna's decodes plain OFDM only. One pass has no model of the hardware, and no feedback."""
     if name == SIONNA:
         return link.receiver(link.sionna_detector)
-    options = {"num_rounds": 1, "num_iter": 20, "models_hardware": False}
+    options: dict[str, Any] = {"num_rounds": 1, "num_iter": 20, "models_hardware": False}
     return sd.JointReceiver(transmitter, **options if name == ONE_PASS else {})
 
 
@@ -48,7 +48,7 @@ class AmplifiedLink(keras.Model):
         self.built = True
 
     def call(self, noise: Tensor) -> Tensor:
-        x, _, bits = self._source.sample(noise.shape[:2])
+        x, _, bits = self._source.sample([ops.shape(noise)[0], _NUM_SUBCARRIERS])
         drive = ops.cast(10 ** (-5 * self.backoff), "complex64")
         y = self._hardware(drive * self._spread(x)[:, None])[:, 0]
         y, _ = self._despread(y + ops.view_as_complex(noise), 1.0)

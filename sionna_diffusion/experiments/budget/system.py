@@ -46,7 +46,10 @@ class Handset:
 
     def at_limit(self, link: sd.ofdm.PUSCHLink, limit: str) -> tuple[Any, Signal]:
         """Its transmitter at the least back-off that keeps the ``limit``, and what that sends."""
-        options = {"shaping": self.shaping, "transform_precoding": self.transform_precoding}
+        options: dict[str, Any] = {
+            "shaping": self.shaping,
+            "transform_precoding": self.transform_precoding,
+        }
         x = sd.nr.UplinkTransmitter(link.configs, **options)(_NUM_SLOTS)[0]
         edge = _CHANNEL_SPACING / (2 * _OVERSAMPLING)
         clipper = sd.Clipper(CLIPPING_RATIOS[limit], "rms", band=(-edge, edge))
