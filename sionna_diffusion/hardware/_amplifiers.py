@@ -27,7 +27,7 @@ class _Amplifier(Block):
         return float(self._backoff)
 
     @backoff_db.setter
-    def backoff_db(self, value: float) -> None:
+    def backoff_db(self, value: float | Tensor) -> None:
         self._backoff = Setting("backoff_db", value, _check_backoff)
 
     def _drive(self, x: Tensor) -> Tensor:

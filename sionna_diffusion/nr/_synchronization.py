@@ -12,6 +12,8 @@ from sionna_diffusion.nr._waveform import Waveform
 _MAX_WIDTH = 288
 #: The frequency offsets that it tries, and those tried around the best, in subcarrier spacings.
 _COARSE, _FINE = np.array([0, -1 / 3, 1 / 3]), np.arange(-60, 61) / 200
+#: One DMRS position gives a rough offset. The receiver finds what is left within these steps.
+_AROUND = np.array([0, -0.06, 0.06, -0.12, 0.12])
 #: The chance that noise as long as a slot is taken for one.
 _FALSE_ALARM = 1e-5
 
@@ -104,6 +106,7 @@ class Finder:
         peaks = np.flatnonzero(fits == ndimage.maximum_filter1d(fits, 3))
         peaks = peaks[np.argsort(-fits[peaks])][:3]
         start = match.start + int(delays[profiles[peaks[0]].argmax()])
-        return [
-            Match(start, match.slot_number, offsets[p]) for p in peaks if fits[p] > 0.8 * fits.max()
-        ]
+        found = offsets[peaks[fits[peaks] > 0.8 * fits.max()]]
+        if np.ptp(self._symbols) < 2:
+            found = found[0] + _AROUND
+        return [Match(start, match.slot_number, offset) for offset in found]

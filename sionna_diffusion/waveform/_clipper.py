@@ -98,7 +98,7 @@ class Clipper(Block):
         return float(self._ratio)
 
     @ratio.setter
-    def ratio(self, value: float) -> None:
+    def ratio(self, value: float | Tensor) -> None:
         self._ratio = Setting("ratio", value, _check_ratio)
 
     def call(self, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The back-off and the SNR that a link needs, and the rate of trained points."""
 
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -8,7 +9,6 @@ from typing import Any
 import keras
 import numpy as np
 import pandas as pd
-from sionna.phy import config
 
 import sionna_diffusion as sd
 from sionna_diffusion.experiments.common import Size, as_array, as_tensor
@@ -58,39 +58,39 @@ def budgets(
     return pd.DataFrame(rows)
 
 
-def _noise(num_rows: int, peak_snr_db: float = _PEAK_SNR_DB) -> np.ndarray:
-    deviation = math.sqrt(10 ** (-peak_snr_db / 10) / 2)
-    return config.np_rng.normal(0, deviation, (num_rows, 144, 2)).astype(np.float32)
-
-
-def trained(transform_precoding: bool, moves_points: bool, size: Size) -> methods.AmplifiedLink:
-    """The link after its training."""
-    link, num_steps = (
-        methods.AmplifiedLink(transform_precoding, moves_points),
-        size.pick(tiny=2, quick=300, full=3000),
-    )
+def _trained(link: methods.AmplifiedLink, num_steps: int) -> methods.AmplifiedLink:
     rate = keras.optimizers.schedules.CosineDecay(1e-3, num_steps)
     link.compile(keras.optimizers.Adam(rate), jit_compile=False)
-    link.fit(_noise(num_steps * _NUM_ROWS), batch_size=_NUM_ROWS, shuffle=False, verbose=0)
+    snrs = np.full((num_steps * _NUM_ROWS, 1), _PEAK_SNR_DB, np.float32)
+    link.fit(snrs, batch_size=_NUM_ROWS, verbose=0)
     return link
 
 
-def gain(
-    fixed: methods.AmplifiedLink, moved: methods.AmplifiedLink, size: Size, seed: int
-) -> dict[str, float]:
-    """On the same new symbols and noise. In dB, it is what the fixed points lack."""
+def _rates(link: methods.AmplifiedLink, size: Size, seed: int, extra_db: float = 0) -> np.ndarray:
+    """Of each batch. A seed gives every link the same symbols and noise."""
+    sd.evaluation.reseed(seed)
+    snrs = as_tensor(np.full((64, 1), _PEAK_SNR_DB + extra_db))
+    with sd.evaluation.no_gradients():
+        return np.array(
+            [as_array(link(snrs)).mean() for _ in range(size.pick(tiny=2, quick=10, full=200))]
+        )
 
-    def rates(link: methods.AmplifiedLink, peak_snr_db: float = _PEAK_SNR_DB) -> np.ndarray:
-        sd.evaluation.reseed(seed)
-        with sd.evaluation.no_gradients():
-            batches = range(size.pick(tiny=2, quick=20, full=200))
-            return np.array(
-                [as_array(link(as_tensor(_noise(64, peak_snr_db)))).mean() for _ in batches]
-            )
 
-    before, after = rates(fixed), rates(moved)
-    gains = (after - before) / np.mean((rates(fixed, _PEAK_SNR_DB + 0.2) - before) / 0.2)
+def fixed_and_trained(transform_precoding: bool, size: Size, seed: int) -> tuple[Any, Any]:
+    """Maxwell-Boltzmann shaping at its best entropy and back-off, and then with trained points."""
+    make = functools.partial(methods.AmplifiedLink, transform_precoding)
+    entropies = size.pick(tiny=[7.5], quick=[7.3, 7.8], full=[7.1, 7.3, 7.5, 7.7, 7.85, 8.0])
+    few, many = size.pick(tiny=(1, 2), quick=(60, 300), full=(200, 3000))
+    links = (_trained(make(entropy, False), few) for entropy in entropies)
+    fixed = max(links, key=lambda link: _rates(link, size, seed).mean())
+    return fixed, _trained(make(fixed.entropy, True), many)
+
+
+def gain(fixed: Any, moved: Any, size: Size, seed: int) -> dict[str, float]:
+    """In dB, it is how much more power the fixed points need for the same rate."""
+    before, after = _rates(fixed, size, seed), _rates(moved, size, seed)
+    gains = (after - before) / np.mean((_rates(fixed, size, seed, 0.2) - before) / 0.2)
     margin = 1.96 * gains.std(ddof=1) / math.sqrt(len(gains))
-    row = {"rate": before.mean(), "trained_rate": after.mean(), "gain_db": gains.mean()}
-    row |= {"gain_db_low": gains.mean() - margin, "gain_db_high": gains.mean() + margin}
-    return row | {"input_backoff_db": 100 * float(as_array(moved.backoff))}
+    row = {"entropy": fixed.entropy, "rate": before.mean(), "trained_rate": after.mean()}
+    sides = {"": 0, "_low": -margin, "_high": margin}
+    return row | {f"gain_db{side}": gains.mean() + step for side, step in sides.items()}

@@ -29,11 +29,9 @@ def link_budget(size: Size) -> Report:
 
 def trained_points(size: Size) -> Report:
     """What points that are trained through an amplifier gain over Maxwell-Boltzmann shaping."""
-    links = {
-        scheme: (measures.trained(is_spread, False, size), measures.trained(is_spread, True, size))
-        for scheme, is_spread in (("OFDM", False), ("SC-FDMA", True))
-    }
-    seed = draw_seed()
+    choosing, seed = draw_seed(), draw_seed()
+    schemes = {"OFDM": False, "SC-FDMA": True}
+    links = {name: measures.fixed_and_trained(on, size, choosing) for name, on in schemes.items()}
     table = pd.DataFrame(
         {"scheme": n} | measures.gain(*pair, size, seed) for n, pair in links.items()
     )
