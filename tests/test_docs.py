@@ -16,10 +16,12 @@ import pytest
 import scipy.io
 from PIL import Image
 
+import sionna_diffusion as sd
 from sionna_diffusion.cli import main
 from sionna_diffusion.cli._parser import make_parser
 from sionna_diffusion.cli._run import EXPERIMENTS
 from tests.helpers import ON_TORCH, PUBLIC_MODULES, as_array, complex_normal, untraced
+from tests.nr.configs import config
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -81,6 +83,10 @@ def write_a_users_files():
     scipy.io.savemat("bench.mat", {"before": x[:20_000], "after": y[:20_000]})
     for file, signal in {"in.bin": x, "out.bin": y}.items():
         (2**14 * np.stack([signal.real, signal.imag], -1)).astype(np.int16).tofile(file)
+    Path("link.toml").write_text(examples(PAGES["docs/transmitter.md"], "toml")[0])
+    changes = {"n_start_bwp": 3, "n_size_bwp": 6, "n_rnti": 17921, "dmrs__additional_position": 2}
+    waveform = sd.nr.Waveform(user := config(51, 21, **changes), 23.04e6, carrier_frequency=3.5e9)
+    waveform.write("capture.fc32", waveform.modulate(sd.nr.UplinkTransmitter(user)(1)[0]))
     sweeps = PAGES["docs/sweeps.md"]
     Path("my_link.py").write_text(examples(sweeps)[0].split("grid = ")[0])
     Path("study.toml").write_text(examples(sweeps, "toml")[0])

@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from keras import ops
 from scipy import optimize
 
 import sionna_diffusion as sd
@@ -51,8 +53,7 @@ class Handset:
             "transform_precoding": self.transform_precoding,
         }
         x = sd.nr.UplinkTransmitter(link.configs, **options)(_NUM_SLOTS)[0]
-        edge = _CHANNEL_SPACING / (2 * _OVERSAMPLING)
-        clipper = sd.Clipper(CLIPPING_RATIOS[limit], "rms", band=(-edge, edge))
+        clipper = clip_and_filter(link, CLIPPING_RATIOS[limit])
 
         def hardware(backoff_db: float) -> list[Any]:
             return [clipper] * self.clipping + [sd.RappAmplifier(backoff_db)]
@@ -64,6 +65,19 @@ class Handset:
         layers = hardware(optimize.brentq(margin, -3, 20, xtol=0.005))
         transmitter = sd.nr.UplinkTransmitter(link.configs, hardware=layers, **options)
         return transmitter, measured(link, x, layers)
+
+
+def clip_and_filter(link: sd.ofdm.PUSCHLink, ratio: float) -> Callable[[Tensor], Tensor]:
+    """Each OFDM symbol by itself, since a filter across their edges would leak too."""
+    grid, edge = link.resource_grid, 1 / (2 * _OVERSAMPLING)
+    prefix, length = _OVERSAMPLING * grid.cyclic_prefix_length, _OVERSAMPLING * grid.fft_size
+    clipper = sd.Clipper(ratio, "rms", band=(-edge, edge))
+
+    def clip(samples: Tensor) -> Tensor:
+        symbols = clipper(ops.reshape(samples, (-1, prefix + length))[:, prefix:])
+        return ops.reshape(ops.concatenate([symbols[:, -prefix:], symbols], 1), ops.shape(samples))
+
+    return clip
 
 
 def measured(link: sd.ofdm.PUSCHLink, x: Tensor, layers: list[Any]) -> Signal:
