@@ -18,7 +18,7 @@ class Setting:
 
     def __init__(self, name: str, value: Any, check: Callable[[Any], float]) -> None:
         self._name, self.is_tensor = name, isinstance(value, keras.Variable) or ops.is_tensor(value)
-        self._value = value if self.is_tensor else check(value)
+        self.given = value if self.is_tensor else check(value)
         if self.is_tensor:
             if len(value.shape):
                 raise ValueError(f"{name} has shape {tuple(value.shape)}; use a scalar.")
@@ -27,7 +27,7 @@ class Setting:
 
     def value(self, precision: str) -> float | Tensor:
         """For a call."""
-        return to_tensor(self._name, self._value, precision) if self.is_tensor else self._value
+        return to_tensor(self._name, self.given, precision) if self.is_tensor else self.given
 
     def __float__(self) -> float:
-        return float(to_numpy(self._value))
+        return float(to_numpy(self.given))

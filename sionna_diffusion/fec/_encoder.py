@@ -30,6 +30,7 @@ class TransportEncoder:
         sent = (rows[buffer[parts.offsets % len(buffer)]] * len(users) + users) * parts.num_blocks
         self._sent = to_indices((sent + parts.blocks).ravel())
         self._signs = to_tensor("signs", parts.signs(scrambling), precision)
+        self._is_last = to_tensor("mask", np.eye(parts.num_blocks)[:, -1:], precision)
         self._chunk_size = max(_CHUNK_BITS // sent.size, 1)
 
     def __call__(self, bits: Tensor) -> Tensor:
@@ -40,7 +41,7 @@ class TransportEncoder:
         known = ops.concatenate([0 * known[:1], known], 0)
         for count, terms in self._steps:
             addends = ops.reshape(backend.take(known, terms), (count, terms.shape[0] // count, -1))
-            known = ops.concatenate([known, ops.mod(ops.sum(addends, 0), 2)], 0)
+            known = ops.concatenate([known, ops.sum(addends, 0) % 2], 0)
         users, blocks, _ = self._shape
         coded = backend.take(ops.reshape(known, (known.shape[0] * users * blocks, -1)), self._sent)
         return (
@@ -54,9 +55,7 @@ class TransportEncoder:
         bits = ops.reshape(ops.transpose(bits, (3, 1, 2, 0)), (payload, -1))
         crc = ops.flip(self._crcs.of_transport_blocks(bits), 0)
         length = crc.shape[0]
-        last = ops.pad(
-            ops.reshape(crc, (length, users, 1, -1)), [(0, 0), (0, 0), (blocks - 1, 0), (0, 0)]
-        )
+        last = ops.reshape(crc, (length, users, 1, -1)) * self._is_last
         bits = ops.concatenate(
             [bits[:-length], bits[-length:] + ops.reshape(last, (length, -1))], 0
         )

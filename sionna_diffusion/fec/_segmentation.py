@@ -112,14 +112,14 @@ class CRCs:
 
     def of_code_blocks(self, messages: Tensor) -> Tensor:
         """A single code block has the CRC of its transport block."""
-        return ops.mod(backend.matmul(self._block, messages), 2)
+        return backend.matmul(self._block, messages) % 2
 
     def of_transport_blocks(self, payloads: Tensor) -> Tensor:
         """``[crc_length, users * slots]``."""
-        partial = ops.mod(backend.matmul(self._partial, payloads), 2)
+        partial = backend.matmul(self._partial, payloads) % 2
         partial = ops.swapaxes(ops.reshape(partial, (partial.shape[0], *self._shape, -1)), 1, 2)
         partial = ops.reshape(partial, (self._joined.shape[1], -1))
-        return ops.mod(backend.matmul(self._joined, partial), 2)
+        return backend.matmul(self._joined, partial) % 2
 
 
 def _check_rate(kind: str, k: int, n: int) -> None:

@@ -22,13 +22,17 @@ class _Amplifier(Block):
         self._backoff = Setting("backoff_db", backoff_db, _check_backoff)
 
     @property
-    def backoff_db(self) -> float:
-        """Its present value."""
-        return float(self._backoff)
+    def backoff_db(self) -> float | Tensor:
+        """As it was given."""
+        return self._backoff.given
 
     @backoff_db.setter
     def backoff_db(self, value: float | Tensor) -> None:
         self._backoff = Setting("backoff_db", value, _check_backoff)
+
+    def get_config(self) -> dict[str, Any]:
+        """The constructor's arguments, with the present back-off as a number."""
+        return self._config(backoff_db=float(self._backoff))
 
     def _drive(self, x: Tensor) -> Tensor:
         """Instantaneous input power over the saturation power."""

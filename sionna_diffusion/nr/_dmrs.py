@@ -1,5 +1,6 @@
 """The pilots of every slot of a frame, among which a call picks."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -44,5 +45,7 @@ def slot_numbers(uplink: Uplink, numbers: Any, slots: Tensor, rank: int) -> Tens
     known = backend.known_value(numbers) if ops.is_tensor(numbers) else to_numpy(numbers)
     if known is not None:
         check_slot_numbers(uplink, known)
+    if isinstance(numbers, int) and backend.is_eager():
+        return to_indices(np.full(math.prod(slots.shape[:-rank]), numbers))
     numbers = ops.cast(ops.convert_to_tensor(numbers), "int32")
     return ops.reshape(per_example("slot_number", numbers, slots, rank), (-1,))

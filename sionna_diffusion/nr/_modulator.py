@@ -47,8 +47,10 @@ class Modulator:
             coded = encoder(ops.stack([self._block(user, payloads[user]) for user in users], 1))
             labels = backend.matmul(ops.reshape(coded, (-1, values.shape[0])), values)
             layers = self._uplink.formats[users[0]].num_layers
-            labels = ops.swapaxes(ops.reshape(ops.cast(labels, "int32"), (-1, count, layers)), 1, 2)
-            x = points.map(backend.take, ops.reshape(labels, (-1,)))
+            labels = ops.reshape(
+                ops.swapaxes(ops.reshape(labels, (-1, count, layers)), 1, 2), (-1,)
+            )
+            x = points.map(backend.take, ops.cast(labels, "int32"))
             streams.append(x.map(ops.reshape, (-1, len(users) * layers, count)))
         return Split.concatenate(streams, 1)
 

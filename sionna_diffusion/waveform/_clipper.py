@@ -93,9 +93,9 @@ class Clipper(Block):
         self.renormalize = check_choice("renormalize", renormalize, (False, True))
 
     @property
-    def ratio(self) -> float:
-        """Its present value."""
-        return float(self._ratio)
+    def ratio(self) -> float | Tensor:
+        """As it was given."""
+        return self._ratio.given
 
     @ratio.setter
     def ratio(self, value: float | Tensor) -> None:
@@ -119,6 +119,10 @@ class Clipper(Block):
     def compute_output_spec(self, x: Tensor) -> Tensor:
         """Like ``x``."""
         return keras.KerasTensor(x.shape, self._cdtype if "complex" in x.dtype else self._rdtype)
+
+    def get_config(self) -> dict[str, Any]:
+        """The constructor's arguments, with the present ratio as a number."""
+        return self._config(ratio=float(self._ratio))
 
     def _clip(self, x: Any, ratio: float | Tensor) -> Any:
         amplitude = safe_sqrt(x.abs2()) if isinstance(x, Split) else ops.abs(x)
