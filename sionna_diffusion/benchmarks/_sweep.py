@@ -44,13 +44,13 @@ def _stored_sweep(make_link: Any, num_batches: int, **options: Any) -> int:
 
 
 def _cost(meter: Meter) -> Row:
-    link, count = backend.compile_function(_link(), meter.quick_mode), meter.size(10, tiny=1)
+    link, count = backend.compile_function(_link(), meter.quick_mode), meter.size(4, tiny=1)
 
     def bare() -> Any:
         snrs = np.array(_EBNO_DB)
         return sim_ber(link, snrs, _BATCH_SIZE, count, early_stop=False, verbose=False)
 
-    ours, reference = meter.seconds([lambda: _stored_sweep(lambda: link, count), bare], warm_up=1)
+    ours, reference = meter.seconds([lambda: _stored_sweep(lambda: link, count), bare], 3, 1)
     return value_row(
         "sweep / sim_ber", ours / reference, "times as long", meter.modes[meter.quick_mode]
     )
@@ -60,9 +60,9 @@ def _batches_per_second(meter: Meter) -> np.ndarray:
     """Of two workers and of one. A long sweep less a short one leaves the start-up out."""
     run = functools.partial(_stored_sweep, _link, graph_mode=meter.quick_mode)
     with connected(2, None, threads=1) as two, connected(1, None, threads=1) as one:
-        calls = [functools.partial(run, n, scheduler=c) for c in (two, one) for n in (2, 22)]
-        short, long = meter.seconds(calls, rounds=3, warm_up=1).reshape(2, 2).T
-    return 20 * len(_EBNO_DB) / (long - short)
+        calls = [functools.partial(run, n, scheduler=c) for c in (two, one) for n in (1, 7)]
+        short, long = meter.seconds(calls, rounds=2, warm_up=1).reshape(2, 2).T
+    return 6 * len(_EBNO_DB) / (long - short)
 
 
 def rows(meter: Meter) -> Iterator[Row]:
