@@ -19,6 +19,7 @@ _SCOPE = threading.local()
 _SCOPE.is_ours = False  # Or its first use would make `torch.compile` trace again.
 
 
+@torch.compiler.assume_constant_result  # Or the probe would become a graph of its own.
 def _keras_device() -> str:
     return str(keras.ops.empty((), "float32").device)
 

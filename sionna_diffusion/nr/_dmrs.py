@@ -46,6 +46,6 @@ def slot_numbers(uplink: Uplink, numbers: Any, slots: Tensor, rank: int) -> Tens
     if known is not None:
         check_slot_numbers(uplink, known)
     if isinstance(numbers, int) and backend.is_eager():
-        return to_indices(np.full(math.prod(slots.shape[:-rank]), numbers))
+        return ops.full((math.prod(slots.shape[:-rank]),), numbers, "int32")
     numbers = ops.cast(ops.convert_to_tensor(numbers), "int32")
     return ops.reshape(per_example("slot_number", numbers, slots, rank), (-1,))

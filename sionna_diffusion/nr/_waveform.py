@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import fft
+from sionna.phy.nr import PUSCHTransmitter
 
 from sionna_diffusion.core._checks import check_data, check_number, check_positive
 from sionna_diffusion.core._tensors import to_numpy
@@ -43,6 +44,11 @@ class Waveform:
     """
 
     def __init__(self, transmitter: Any, sample_rate: float, *, carrier_frequency: float) -> None:
+        if isinstance(transmitter, PUSCHTransmitter):
+            raise ValueError(
+                "Sionna's PUSCHTransmitter does not place its slots in a carrier. Give its "
+                "PUSCHConfig, and send with an UplinkTransmitter."
+            )
         uplink = getattr(transmitter, "_uplink", None)
         self._uplink = uplink = uplink or Uplink(describe(transmitter, standard_dmrs=True))
         slot, width = uplink.description, uplink.is_data.shape[1]

@@ -85,7 +85,7 @@ def check_input_first(name: str, stored: Stored) -> None:
         if "21" in order or (order.startswith("2") and (len(said) < 4 or "first" in said)):
             raise ValueError(
                 f"{where} says {text!r:.100}, so the input may not come first; name the columns, "
-                'such as columns=["y", "x"] or columns=["I_out", "Q_out", "I_in", "Q_in"]'
+                'such as columns=["output", "input"] or columns=["I_out", "Q_out", "I_in", "Q_in"]'
             )
 
 

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from sionna.phy.nr import PUSCHTransmitter
 
 import sionna_diffusion as sd
 from tests.helpers import as_array, complex_normal
@@ -70,3 +71,8 @@ def test_a_written_file_holds_the_samples_at_a_peak_of_one(name, tmp_path):
 def test_what_does_not_fit_is_named(changes, rate, message):
     with pytest.raises(ValueError, match=message):
         waveform(config(**changes), rate)
+
+
+def test_sionnas_transmitter_is_refused_since_it_ignores_the_start_block():
+    with pytest.raises(ValueError, match="UplinkTransmitter"):
+        waveform(PUSCHTransmitter(config(9, n_start_bwp=2, n_size_bwp=3)), 7.68e6)

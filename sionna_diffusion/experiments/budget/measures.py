@@ -50,7 +50,7 @@ def budgets(
             table = sd.evaluation.sweep(
                 simulate, grid, batch_size, most, seed, verbose=False, **search
             )
-        row = {"limit": limit, "transmitter": str(handset), "receiver": name} | signal._asdict()
+        row = {"limit": limit, "transmitter": str(handset), "receiver": name} | vars(signal)
         for side in ("", "_low", "_high"):
             snr_db = sd.evaluation.snr_at_error_rate(table, TARGET_BLER, f"bler{side}")
             row |= {f"snr_db{side}": snr_db, f"budget_db{side}": snr_db + signal.output_backoff_db}

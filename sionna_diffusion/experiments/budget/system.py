@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from keras import ops
@@ -26,7 +26,8 @@ def uplink(num_resource_blocks: int) -> sd.ofdm.PUSCHLink:
     return sd.ofdm.PUSCHLink(mcs_index=22, mcs_table=2, num_resource_blocks=num_resource_blocks)
 
 
-class Signal(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Signal:
     """What leaves the amplifier. The back-off is its saturation power over its mean power."""
 
     output_backoff_db: float
