@@ -42,6 +42,8 @@ def test_it_finds_every_slot_with_its_number_time_offset_and_evm():
     assert len(slots[0].plot().axes) == 3
 
 
+@pytest.mark.slow
+@pytest.mark.portable
 @pytest.mark.parametrize(
     "options",
     [
@@ -57,6 +59,8 @@ def test_other_slots_decode_from_the_first_sample_on_two_antennas(options):
     assert abs(slots[0].first_sample) <= 1
 
 
+@pytest.mark.slow
+@pytest.mark.portable
 def test_the_recorders_clipping_is_undone():
     transmitter, bits, y = recorded([7], 500, no=1e-5, changes={"mcs": 28})
     clipped = np.clip(y.real, -1, 1) + 1j * np.clip(y.imag, -1, 1)
@@ -68,6 +72,8 @@ def test_the_recorders_clipping_is_undone():
     assert slot.evm_db < 10 * np.log10(np.mean(np.abs(error) ** 2)) - 6
 
 
+@pytest.mark.slow
+@pytest.mark.portable
 def test_each_mistake_gets_its_likely_cause():
     transmitter, _, y = recorded([7], 500)
     with pytest.raises(ValueError, match=r"has 3000 samples.*Record for longer"):

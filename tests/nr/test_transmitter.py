@@ -42,6 +42,7 @@ def test_the_grid_is_sionnas(data, num_users, layers, blocks):
     np.testing.assert_allclose(as_array(ours(bits)), as_array(expected), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_lowest_mcs_fills_the_buffer_in_laps():
     """Sionna's encoder refuses its rate. It decodes far below the noise."""
     transmitter = Transmitter(config(mcs=0))
@@ -144,6 +145,7 @@ def test_any_payload_is_sent_with_the_shaped_distribution_at_unit_power(payload)
     assert np.abs(np.mean(np.abs(x) ** 2, (0, 1, 2, 4)) - 1).max() < 0.15
 
 
+@pytest.mark.slow
 def test_shaping_decodes_where_the_standard_slot_does_not():
     for transmitter, works in (shaped(), True), (Transmitter(config(17, 22, 2, layers=2)), False):
         x, bits = map(as_array, transmitter(2))
@@ -152,6 +154,7 @@ def test_shaping_decodes_where_the_standard_slot_does_not():
         assert np.array_equal(as_array(found), bits) == works
 
 
+@pytest.mark.slow
 def test_a_users_own_points_are_sent_and_survive_a_file_and_a_copy(tmp_path):
     own = sd.ShapedConstellation(
         "qam", 4, sd.maxwell_boltzmann(4, entropy=3.7), trainable_points=True
