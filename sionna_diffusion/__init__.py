@@ -39,7 +39,12 @@ from sionna_diffusion.nearfield import (
     PolarSOMP,
 )
 from sionna_diffusion.nr import JointReceiver
-from sionna_diffusion.ofdm import DiffusionChannelEstimator, DiffusionDetector, OFDMHardware
+from sionna_diffusion.ofdm import (
+    DiffusionChannelEstimator,
+    DiffusionDetector,
+    GridChannel,
+    OFDMHardware,
+)
 from sionna_diffusion.receivers import CDDMEqualizer, DiffusionDemapper, DiffusionReceiver
 from sionna_diffusion.shaping import (
     DiffusionShaper,
@@ -75,6 +80,7 @@ __all__ = [
     "DiffusionReceiver",
     "DiffusionRefiner",
     "DiffusionShaper",
+    "GridChannel",
     "HardwareImpairment",
     "HybridCombiner",
     "IQImbalance",

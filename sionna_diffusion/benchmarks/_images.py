@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,22 +20,28 @@ def _photograph(height: int, width: int) -> np.ndarray:
     return np.pad(image, missing, "symmetric")
 
 
-def _send(height: int, width: int) -> None:
-    to_numpy(ImageLink.from_pretrained("photo-awgn")(_photograph(height, width), _NO))
+def _send(height: int, width: int, design_snr_db: float | None) -> None:
+    link = ImageLink.from_pretrained("photo-awgn", design_snr_db=design_snr_db)
+    to_numpy(link(_photograph(height, width), _NO))
 
 
 def rows(meter: Meter) -> Iterator[Row]:
     """Sending and receiving, eagerly: against the digital link, and at 3 and 12 megapixels."""
-    link, digital = ImageLink.from_pretrained("photo-awgn"), DigitalImageLink("avif")
-    image = _photograph(meter.size(512, tiny=16), meter.size(768, tiny=16))
+    designs = {"photo-awgn": None, "photo-awgn, told the SNR": 10}
+    links = [ImageLink.from_pretrained("photo-awgn", design_snr_db=x) for x in designs.values()]
+    image = _photograph(meter.size(512, tiny=64), meter.size(768, tiny=64))
     # The round that warms up also finds the digital link's modulation and code.
-    times = meter.seconds([functools.partial(f, image, _NO) for f in (link, digital)], 3, 1)
-    yield speed_row("photo-awgn / AVIF with LDPC, 768 by 512", "eager", 1 / times, "pictures")
+    compared: list[Any] = [*links, DigitalImageLink("avif")]
+    times = meter.seconds([functools.partial(f, image, _NO) for f in compared], 3, 1)
+    for index, name in enumerate(designs):
+        rates = 1 / times[[index, -1]]
+        yield speed_row(f"{name} / AVIF with LDPC, 768 by 512", "eager", rates, "pictures")
 
-    height, width = meter.size(3000, tiny=64), meter.size(4000, tiny=64)
+    height, width = meter.size(3000, tiny=128), meter.size(4000, tiny=128)
     images = _photograph(height, width), _photograph(height // 2, width // 2)
-    large, small = meter.seconds([functools.partial(link, image, _NO) for image in images], 1, 0)
-    yield value_row(
-        "photo-awgn, a pixel at 12 / 3 megapixels", large / (4 * small), "times as long"
-    )
-    yield from meter.memory("photo-awgn, 12 megapixels", _send, height, width)
+    for (name, design), link in zip(designs.items(), links, strict=True):
+        large, small = meter.seconds([functools.partial(link, x, _NO) for x in images], 1, 0)
+        yield value_row(
+            f"{name}, a pixel at 12 / 3 megapixels", large / (4 * small), "times as long"
+        )
+        yield from meter.memory(f"{name}, 12 megapixels", _send, height, width, design)

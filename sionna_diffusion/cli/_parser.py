@@ -9,7 +9,7 @@ from sionna_diffusion.cli._decode import decode
 from sionna_diffusion.cli._list import list_all
 from sionna_diffusion.cli._plot import plot
 from sionna_diffusion.cli._run import EXPERIMENTS
-from sionna_diffusion.cli._send import send
+from sionna_diffusion.cli._send import CHANNELS, send
 from sionna_diffusion.cli._sweep import run_file
 from sionna_diffusion.cli._train import train
 from sionna_diffusion.core._version import VERSION
@@ -46,7 +46,18 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("image", type=Path, metavar="IMAGE", help="a picture of any size")
     command.add_seed_flag(sub)
     command.add_output_flag(sub, "a folder, or a picture such as out.png or out.jpg")
-    sub.add_argument("--snr-db", type=float, default=10.0, help="Es/N0 in dB (default: 10)")
+    sub.add_argument("--snr-db", type=float, help="Es/N0 in dB (default: the design SNR, or 10)")
+    sub.add_argument(
+        "--design-snr-db", type=float, help="tell the transmitter this Es/N0, from -3 to 25 dB"
+    )
+    sub.add_argument(
+        "--channel",
+        type=str.lower,
+        choices=CHANNELS,
+        metavar="NAME",
+        help="rayleigh, or a 3GPP model from cdl-a to tdl-e on a resource grid (default: the "
+        "link's own, or the passband with white noise)",
+    )
     sub.add_argument(
         "--model",
         help="name of a shipped image link (default: photo-awgn, or cifar10-awgn for a thumbnail)",

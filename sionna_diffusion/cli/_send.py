@@ -15,9 +15,12 @@ from sionna_diffusion.core._files import atomic_path
 from sionna_diffusion.core._progress import progress_bar
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.experiments.common import command
+from sionna_diffusion.experiments.common.grids import MODELS, grid_channel
+from sionna_diffusion.hardware import RayleighFading
 from sionna_diffusion.jscc import ImageLink, psnr, read_image
 from sionna_diffusion.jscc._image_files import is_heic, is_picture
 
+CHANNELS = ("rayleigh", *MODELS)
 #: The pictures that ``send`` writes, each with as little loss as its format allows.
 _SAVING: dict[str, dict[str, Any]] = {name: {} for name in (".png", ".bmp", ".tif", ".tiff")}
 _SAVING |= {".ppm": {}, ".pnm": {}, ".jp2": {}, ".j2k": {}, ".webp": {"lossless": True}}
@@ -29,12 +32,28 @@ _THUMBNAIL = 64 * 64
 _PIXELS_AT_A_TIME = 13 * 10**6
 
 
-def send(image: Path, snr_db: float, model: str | None, seed: int, output: Path) -> None:
+def send(
+    image: Path,
+    snr_db: float | None,
+    design_snr_db: float | None,
+    channel: str | None,
+    model: str | None,
+    seed: int,
+    output: Path,
+) -> None:
     """Sends a picture. ``output`` is a folder, or the file if it is called like one."""
     command.set_seed(seed)
     target = output if _is_file_name(output) else output / f"{image.stem}-received.png"
     command.prepare_folder(target.parent)
-    print(_transmit(image, snr_db, model, target))
+    if snr_db is None:
+        snr_db = 10.0 if design_snr_db is None else design_snr_db
+    no = 10 ** (-check_number("--snr-db", snr_db, -100, 100) / 10)
+    check_choice("The extension of --output", target.suffix.lower(), _SAVING)
+    picture = read_image(image)
+    with contextlib.suppress(FileNotFoundError):
+        if target.samefile(image):
+            raise ValueError(f"{target} is the picture to send; give another --output.")
+    print(_transmit(_link(picture, model, design_snr_db, channel), picture, no, target))
     print(f"Wrote {target}")
 
 
@@ -44,25 +63,33 @@ def _is_file_name(path: Path) -> bool:
     return bool(is_image or command.FILE_SUFFIX.fullmatch(path.suffix)) and not path.is_dir()
 
 
-def _transmit(path: Path, snr_db: float, model: str | None, target: Path) -> str:
-    """Sends one picture through the real passband, writes what arrives, and describes it."""
-    no = 10 ** (-check_number("--snr-db", snr_db, -100, 100) / 10)
-    check_choice("The extension of --output", target.suffix.lower(), _SAVING)
-    image = read_image(path)
-    default = "cifar10-awgn" if image.size <= 3 * _THUMBNAIL else "photo-awgn"
-    link = ImageLink.from_pretrained(default if model is None else model)
-    with contextlib.suppress(FileNotFoundError):
-        if target.samefile(path):
-            raise ValueError(f"{target} is the picture to send; give another --output.")
-    if link.channel is None:
-        link = link.with_channel(waveform.PassbandChannel(waveform.PassbandModulator()))
+def _link(
+    image: np.ndarray, model: str | None, design_snr_db: float | None, channel: str | None
+) -> ImageLink:
+    """A shipped link through the named channel, its own, or the real passband."""
+    is_thumbnail = image.size <= 3 * _THUMBNAIL and design_snr_db is None
+    options = {} if design_snr_db is None else {"design_snr_db": design_snr_db}
+    default = "cifar10-awgn" if is_thumbnail else "photo-awgn"
+    link = ImageLink.from_pretrained(default if model is None else model, **options)
+    if channel is not None:
+        return link.with_channel(
+            RayleighFading() if channel == "rayleigh" else grid_channel(channel)
+        )
+    passband = waveform.PassbandChannel(waveform.PassbandModulator())
+    return link.with_channel(passband) if link.channel is None else link
+
+
+def _transmit(link: ImageLink, image: np.ndarray, no: float, target: Path) -> str:
+    """Sends one picture, writes what arrives, and describes it."""
     received = _in_strips(link, image, no)
     with atomic_path(target) as temporary:
         Image.fromarray(received).save(temporary, **_SAVING[target.suffix.lower()])
-    count = link.encoder.num_symbols(*image.shape[:2])
+    share = getattr(link.channel, "data_share", 1)
+    count = round(link.encoder.num_symbols(*image.shape[:2]) / share)
     summary = (
-        f"{image.shape[1]} by {image.shape[0]} pixels in {count:,} symbols (bandwidth ratio "
-        f"{count / image.size:.4f}) at {snr_db:g} dB: PSNR {float(psnr(image, received)):.2f} dB"
+        f"{image.shape[1]} by {image.shape[0]} pixels in {count:,} symbols"
+        f"{' and pilots' * (share < 1)} (bandwidth ratio {count / image.size:.4f}) at "
+        f"{10 * math.log10(1 / no):g} dB: PSNR {float(psnr(image, received)):.2f} dB"
     )
     if "quality" in _SAVING[target.suffix.lower()]:
         summary += f", and {float(psnr(image, read_image(target))):.2f} dB in this lossy file"
@@ -72,7 +99,7 @@ def _transmit(path: Path, snr_db: float, model: str | None, target: Path) -> str
 def _in_strips(link: ImageLink, image: np.ndarray, no: float) -> np.ndarray:
     """What arrives, as uint8. Independent tiles give the same picture in strips of any size."""
     size, (height, width, _) = link.encoder.tile_size, image.shape
-    most = _PIXELS_AT_A_TIME if link.encoder.architecture == "adaptive" else 2**19
+    most = _PIXELS_AT_A_TIME if link.encoder._codec.spreads else 2**19
     rows = size * math.ceil(height / (size * math.ceil(height * width / most)))
     tops, received = range(0, height, rows), np.empty_like(image)
     with backend.no_gradients():

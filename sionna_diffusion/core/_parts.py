@@ -20,12 +20,13 @@ _EPSILON = 1e-5
 class Weights:
     """Adds weights to ``owner``. They are stored in the order of their creation."""
 
-    def __init__(self, owner: keras.Layer) -> None:
+    def __init__(self, owner: keras.Layer, trainable: bool = True) -> None:
         self._owner, self._rng, self._count = owner, np.random.default_rng(draw_seed()), 0
+        self._trainable = trainable
 
     def constant(self, shape: Sequence[int], value: float | np.ndarray = 0.0) -> Tensor:
-        """A trainable weight that starts at ``value``."""
-        return self._add(np.full(shape, value, np.float32), trainable=True)
+        """A weight that starts at ``value``."""
+        return self._add(np.full(shape, value, np.float32), self._trainable)
 
     def _add(self, start: np.ndarray, trainable: bool) -> Tensor:
         self._count += 1

@@ -13,7 +13,7 @@ def model_cards() -> dict[str, dict[str, Any]]:
     """Returns a dict that describes each shipped model, by the model's name.
 
     A model's card gives its class, its training recipe, seed and data, and the SNR range that it
-    was trained on.
+    was trained on. One that shares the weights of another names that under ``"weights"``.
 
     Examples
     --------
@@ -26,5 +26,6 @@ def model_cards() -> dict[str, dict[str, Any]]:
 
 def pretrained_path(class_name: str, name: str) -> Path:
     """The file of the shipped model ``name``, which must be of the given class."""
-    names = [key for key, card in model_cards().items() if card["class"] == class_name]
-    return DIRECTORY / f"{check_choice(f'The pretrained {class_name}', name, names)}.keras"
+    cards = {key: card for key, card in model_cards().items() if card["class"] == class_name}
+    card = cards[check_choice(f"The pretrained {class_name}", name, list(cards))]
+    return DIRECTORY / f"{card.get('weights', name)}.keras"

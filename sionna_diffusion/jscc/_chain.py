@@ -1,6 +1,7 @@
 """What an `ImageLink` does to a picture, and how it is built and copied."""
 
 import contextlib
+import functools
 import types
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -30,7 +31,12 @@ from sionna_diffusion.core._tensors import (
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.hardware import AdditiveNoise
 from sionna_diffusion.jscc._codec import ImageDecoder, ImageEncoder
-from sionna_diffusion.jscc._despreading import DenoisedChannel, Denoiser, despread
+from sionna_diffusion.jscc._despreading import (
+    DenoisedChannel,
+    Denoiser,
+    despread,
+)
+from sionna_diffusion.jscc._hearing import hear
 from sionna_diffusion.jscc._pictures import as_images
 from sionna_diffusion.jscc._spreading import Spreading
 from sionna_diffusion.receivers import CDDMEqualizer
@@ -53,6 +59,7 @@ class ImageChain(LearnedBlock):
     """Encoder, channel, equalizer and decoder. `ImageLink` documents it, and adds the training."""
 
     _UNTRAINED = "call fit_images, or use from_pretrained."
+    _FORMAT_VERSION = 2
     _IF_ABSENT: ClassVar = {"spread": False}
 
     def __init__(
@@ -65,7 +72,9 @@ class ImageChain(LearnedBlock):
         num_channels: int | Sequence[int] = 80,
         num_blocks: int | Sequence[int] = 4,
         architecture: str = "cnn",
+        design_snr_db: float | None = None,
         use_gains: bool = True,
+        denoise: bool = False,
         spread: bool | None = None,
         encoder: keras.Layer | None = None,
         decoder: keras.Layer | None = None,
@@ -75,14 +84,23 @@ class ImageChain(LearnedBlock):
         if channel is not None and not callable(channel):
             raise ValueError(f"channel is {channel!r:.60}; use a callable (x, no), or None.")
         sizes: dict[str, Any] = {"num_channels": num_channels, "num_blocks": num_blocks}
-        sizes |= {"tile_size": tile_size, "architecture": architecture}
+        sizes |= {
+            "tile_size": tile_size,
+            "architecture": architecture,
+            "design_snr_db": design_snr_db,
+        }
         self.encoder = self._end(ImageEncoder, encoder, bandwidth_ratio, sizes)
-        sizes["use_gains"] = use_gains
+        sizes |= {"use_gains": use_gains, "denoise": denoise}
         self.decoder = self._end(ImageDecoder, decoder, bandwidth_ratio, sizes)
         codec = self.encoder._codec
-        if type(codec) is not type(self.decoder._codec):
+        if codec.spreads != self.decoder._codec.spreads:
             kinds = self.encoder.architecture, self.decoder.architecture
             raise ValueError(f"The ends have the architectures {kinds}; 'adaptive' needs both.")
+        self.design_snr_db = self.encoder.design_snr_db
+        if not design_snr_db == self.design_snr_db == self.decoder.design_snr_db:
+            raise ValueError(
+                "The link and its two ends differ in design_snr_db; give all the same."
+            )
         self.spread = check_choice("spread", spread, (None, False, True))
         if spread and codec.spreads:
             raise ValueError("An adaptive link always spreads its symbols; leave spread out.")
@@ -106,6 +124,13 @@ class ImageChain(LearnedBlock):
                 "decoder": None if decoder is None else self.decoder,
             },
         )
+        if self.design_snr_db is not None and channel is not None:
+            trial = functools.partial(
+                hear, self._at_design_snr, codec.symbols_per_tile, self._rdtype
+            )
+            codec.hear = self.decoder._codec.hear = functools.cache(trial)
+        if denoise and isinstance(channel, PassbandChannel) and channel.clipper is not None:
+            self.decoder._codec.distortion_of = self._distortion
 
     @property
     def channel(self) -> Any:
@@ -292,6 +317,16 @@ class ImageChain(LearnedBlock):
             calls = [_gains(no, self._receive(x, no)) for _ in range(0, _PROBES, batch_size)]
         h, err_var = (np.array(list(map(to_numpy, column))) for column in zip(*calls, strict=True))
         return behind_path_loss(snr_db, h, err_var)
+
+    def _distortion(self, packets: Split) -> Split:
+        """What the channel adds to ``packets`` without noise, apart from a gain."""
+        y = Split.of(self._receive(packets.joined(), 0 * packets.real[:, :1, :1])["y"])
+        gain = y.dot(packets, (1, 2)).real / nonzero(packets.dot(packets, (1, 2)).real)
+        return y - packets.scaled(gain)
+
+    def _at_design_snr(self, packets: Tensor) -> tuple[Tensor, Tensor]:
+        no = self._convert("no", np.full((1, 1, 1), 10 ** (-self.design_snr_db / 10)))
+        return self._equalize(self._receive(packets, no))
 
     def _copy(self, **changes: Any) -> Self:
         """The channel and the equalizer are shared, not copied."""

@@ -14,6 +14,8 @@ from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import as_complex, as_rows, from_rows, to_pairs
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._adaptive._codec import AdaptiveCodec
+from sionna_diffusion.jscc._coded._codec import CodedCodec
+from sionna_diffusion.jscc._coded._design import check_design_snr
 from sionna_diffusion.jscc._interface import Codec
 from sionna_diffusion.jscc._pictures import as_images, count_tiles
 from sionna_diffusion.jscc._tile_codec import TileCodec
@@ -24,6 +26,8 @@ _CODECS: dict[str, type[Codec]] = {"cnn": TileCodec, "swin": TileCodec, "adaptiv
 class _Coder(Block):
     """What both ends share: the codec, its tiles, and how many symbols each has."""
 
+    _FORMAT_VERSION = 2
+
     def __init__(
         self,
         bandwidth_ratio: float = 1 / 12,
@@ -32,14 +36,18 @@ class _Coder(Block):
         num_channels: int | Sequence[int] = 80,
         num_blocks: int | Sequence[int] = 4,
         architecture: str = "cnn",
+        design_snr_db: float | None = None,
         network: keras.Layer | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.architecture = check_choice("architecture", architecture, _CODECS)
-        self._codec = codec = _CODECS[architecture](
-            architecture, bandwidth_ratio, tile_size, num_channels, num_blocks, network
-        )
+        arguments = architecture, bandwidth_ratio, tile_size, num_channels, num_blocks, network
+        self.design_snr_db = check_design_snr(design_snr_db, architecture)
+        if self.design_snr_db is None:
+            self._codec = codec = _CODECS[architecture](*arguments)
+        else:
+            self._codec = codec = CodedCodec(*arguments, design_snr_db=self.design_snr_db)
         self.bandwidth_ratio, self.symbols_per_tile = codec.bandwidth_ratio, codec.symbols_per_tile
         self.num_channels, self.num_blocks = codec.num_channels, codec.num_blocks
         self.tile_size, self.network = codec.tile_size, network
@@ -83,6 +91,8 @@ class ImageEncoder(_Coder):
         The CNN works on patches of 4 by 4 pixels. Each stage of the Swin Transformer doubles the
         patch, from 2 by 2; see `swin_configuration`. The adaptive one is for photographs. It is a
         transform code with a U-Net of up to four stages at each end, and works even untrained.
+    design_snr_db : float from -3 to 25, optional
+        For "adaptive": the Es/N0 that the transmitter is told; see `ImageLink`.
     network : Keras layer ``(tiles [n, size, size, 3]) -> [n, symbols_per_tile, 2]``, optional
         Your own network, which replaces the built-in architectures. It takes values from 0 to 1,
         and returns the real and imaginary parts of symbols, which are then scaled to unit power.
@@ -120,10 +130,14 @@ class ImageDecoder(_Coder):
 
     Parameters
     ----------
-    bandwidth_ratio, tile_size, num_channels, num_blocks, architecture : as for `ImageEncoder`
+    bandwidth_ratio, tile_size, num_channels, num_blocks, architecture, design_snr_db
+        As for `ImageEncoder`.
     use_gains : bool
         Tell the network how reliable each symbol is after MMSE equalization. If False, as in the
         papers, it knows only the mean reliability over the tile, or for "adaptive" over the image.
+    denoise : bool
+        For "adaptive" with ``use_gains``: let what is known about pictures denoise the symbols in
+        three rounds, not one. Each takes off some of what faded symbols leak into the others.
     network : Keras layer ``(x [n, symbols_per_tile, 2], error) -> [n, size, size, 3]``, optional
         Your own network. ``x`` holds the real and imaginary parts of the equalized symbols, and
         ``error`` ``[n, symbols_per_tile, 1]`` holds their error variance. The network may take
@@ -149,14 +163,24 @@ class ImageDecoder(_Coder):
         num_channels: int | Sequence[int] = 80,
         num_blocks: int | Sequence[int] = 4,
         architecture: str = "cnn",
+        design_snr_db: float | None = None,
         use_gains: bool = True,
+        denoise: bool = False,
         network: keras.Layer | None = None,
         **kwargs: Any,
     ) -> None:
         sizes: dict[str, Any] = {"num_channels": num_channels, "num_blocks": num_blocks}
-        sizes |= {"tile_size": tile_size, "architecture": architecture}
+        sizes |= {
+            "tile_size": tile_size,
+            "architecture": architecture,
+            "design_snr_db": design_snr_db,
+        }
         super().__init__(bandwidth_ratio, network=network, **sizes, **kwargs)
         self.use_gains = check_choice("use_gains", use_gains, (False, True))
+        self.denoise = check_choice("denoise", denoise, (False, True))
+        if denoise and not self._codec.spreads:
+            raise ValueError("denoise needs architecture='adaptive'; give others an equalizer.")
+        self._codec.denoises = denoise
 
     def call(
         self, y: Tensor, no: Tensor, h: Tensor = None, err_var: Tensor = None, *, size: Any = None

@@ -42,6 +42,7 @@ class Despreader:
 
     def __init__(self, spreading: Spreading, packets: Split, error: Tensor) -> None:
         self._spreading, self._packets = spreading, packets
+        self._received = packets
         self._error = ops.clip(error, 1e-6, 1 - 1e-6)
         self.y, self.no = self._observe(packets, 1)
 
@@ -52,6 +53,10 @@ class Despreader:
         unexplained = self._packets - self._spreading.spread(extrinsic).scaled(1 - self._error)
         rest, self.no = self._observe(unexplained, variance)
         self.y = extrinsic + rest
+
+    def cancel(self, distortion: Split) -> None:
+        """Takes this estimate of the packets' ``distortion`` off, from the next round on."""
+        self._packets = self._received - distortion.scaled(1 - self._error)
 
     def _observe(self, packets: Split, power: Tensor) -> tuple[Split, Tensor]:
         """The values without bias and their noise, with the packets weighed anew for ``power``."""

@@ -1,21 +1,20 @@
 """The separate-coding baseline: an image codec, Sionna's 5G LDPC code and QAM."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sionna.phy.channel import AWGN
-from sionna.phy.fec.ldpc import LDPC5GEncoder
-from sionna.phy.mapping import BinarySource, Demapper, Mapper
+from sionna.phy.mapping import BinarySource
 
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_number, check_positive
 from sionna_diffusion.core._fading import check_gains, named_outputs, zero_forced
 from sionna_diffusion.core._isolation import isolated_class
 from sionna_diffusion.core._tensors import align, to_numpy, to_tensor
-from sionna_diffusion.fec._decoder import LayeredDecoder
+from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._compression import check_codec, compress
+from sionna_diffusion.jscc._modem import DB_PER_DECADE, MAX_BLOCK_SYMBOLS, Mode, Modem
 from sionna_diffusion.jscc._pictures import as_images
 
 #: Bits a symbol and code rate, by ascending information rate.
@@ -29,21 +28,10 @@ _LADDER = [
     }.items()
     for rate in rates
 ]
-_MAX_BLOCK_SYMBOLS = 1024
 _MIN_SYMBOLS = 32
 _NUM_TRIALS = 200
-#: About what a tenth of the block errors costs, which ten times the blocks need.
-_DB_PER_DECADE = 0.25
 #: Shannon's limit is missed by more than this at these block lengths.
 _LEAST_GAP_DB = 1.2
-
-
-class Mode(NamedTuple):
-    """A modulation and code: ``k`` information bits in each block of ``num_symbols``."""
-
-    num_bits_per_symbol: int
-    k: int
-    num_symbols: int
 
 
 @isolated_class
@@ -61,6 +49,8 @@ class DigitalImageLink:
     bandwidth_ratio : float
     channel : callable ``(x, no)``, optional
         As for `ImageLink`. The default is AWGN.
+    design_snr_db : float, optional
+        Take the rate for this Es/N0, whatever ``no`` is.
 
     Input
     -----
@@ -73,20 +63,29 @@ class DigitalImageLink:
     """
 
     def __init__(
-        self, codec: str = "avif", bandwidth_ratio: float = 1 / 12, channel: Any = None
+        self,
+        codec: str = "avif",
+        bandwidth_ratio: float = 1 / 12,
+        channel: Any = None,
+        *,
+        design_snr_db: float | None = None,
     ) -> None:
         self.codec = check_codec(codec)
         self.bandwidth_ratio = check_positive("bandwidth_ratio", bandwidth_ratio)
+        self.design_snr_db = design_snr_db and check_number(
+            "design_snr_db", design_snr_db, -100, 100
+        )
         self._channel = AWGN(precision="single") if channel is None else channel
         self._modes: dict[tuple[int, float], Mode | None] = {}
-        self._links: dict[Mode, Callable[[Any, float], np.ndarray]] = {}
+        self._modems: dict[Mode, Modem] = {}
 
     def __call__(self, images: Any, no: float) -> np.ndarray:
         pixels = np.rint(255 * to_numpy(as_images("images", images, "single")).clip(0, 1))
         batch = pixels.astype(np.uint8).reshape(-1, *pixels.shape[-3:])
         received, no = np.full(batch.shape, 0.5, np.float32), check_number("no", float(no), 0)
         _, height, width, _ = batch.shape
-        mode = self.mode(height, width, no)
+        told = no if self.design_snr_db is None else 10 ** (-self.design_snr_db / 10)
+        mode = self.mode(height, width, told)
         if mode is None or not len(batch):
             return received.reshape(pixels.shape)
         num_blocks = self._blocks(height, width)[0]
@@ -104,7 +103,10 @@ class DigitalImageLink:
         num_blocks, num_symbols = self._blocks(height, width)
         key = num_blocks * num_symbols, no
         if key not in self._modes:
-            reach = math.log2(1 + 10 ** (-_LEAST_GAP_DB / 10) / max(no, 1e-12))
+            # Several antennas raise the SNR.
+            ones = to_tensor("x", np.ones((_NUM_TRIALS // 10, 1, num_symbols), complex), "single")
+            snr = np.mean(1 / to_numpy(self._equalized(ones, no)[1]))
+            reach = math.log2(1 + 10 ** (-_LEAST_GAP_DB / 10) * snr)
             modes = [
                 Mode(bits, round(rate * bits * num_symbols), num_symbols)
                 for bits, rate in reversed(_LADDER)
@@ -120,39 +122,40 @@ class DigitalImageLink:
             raise ValueError(
                 f"A {height} by {width} image has {total} symbols; the code needs {_MIN_SYMBOLS}."
             )
-        count = math.ceil(total / _MAX_BLOCK_SYMBOLS)
+        count = math.ceil(total / MAX_BLOCK_SYMBOLS)
         return count, total // count
 
     def _holds(self, mode: Mode, num_blocks: int, no: float) -> bool:
-        errors, no = 0, no * num_blocks ** (_DB_PER_DECADE / 10)
-        for count in (20, _NUM_TRIALS - 20):
-            errors += self._errors(mode, to_numpy(BinarySource()([count, 1, mode.k])), no).sum()
+        """Tries the blocks in groups as an image's, which a channel may interleave."""
+        errors, no = 0, no * num_blocks ** (DB_PER_DECADE / 10)
+        group = min(num_blocks, _NUM_TRIALS // 2)
+        first = math.ceil(_NUM_TRIALS / 10 / group)
+        for count in (first, _NUM_TRIALS // group - first):
+            bits = to_numpy(BinarySource()([count, group, mode.k]))
+            errors += self._errors(mode, bits, no).sum()
             if errors > _NUM_TRIALS // 100:
                 return False
         return True
 
     def _errors(self, mode: Mode, bits: np.ndarray, no: float) -> np.ndarray:
         """Which of the blocks ``[batch, blocks, k]`` arrive wrong."""
-        if mode not in self._links:
-            self._links[mode] = self._coded_link(mode)
+        if mode not in self._modems:
+            self._modems[mode] = Modem(mode)
+        modem, pieces = (
+            self._modems[mode],
+            np.array_split(bits, min(math.ceil(bits.size / 2**19), len(bits))),
+        )
         with backend.no_gradients():
-            pieces = np.array_split(bits, math.ceil(bits.size / 2**19)) if len(bits) > 1 else [bits]
-            decoded = [self._links[mode](piece, no) for piece in pieces if len(piece)]
+            decoded = [
+                modem.demodulate(*self._equalized(modem.modulate(piece), no)) for piece in pieces
+            ]
         return np.any(np.concatenate(decoded) != bits, axis=-1)
 
-    def _coded_link(self, mode: Mode) -> Callable[[Any, float], np.ndarray]:
-        size, single = mode.num_bits_per_symbol, {"precision": "single"}
-        encoder = LDPC5GEncoder(mode.k, size * mode.num_symbols, size, **single)
-        decoder = LayeredDecoder(encoder, precision="single")
-        mapper, demapper = Mapper("qam", size, **single), Demapper("app", "qam", size, **single)
-
-        def link(bits: np.ndarray, no: float) -> np.ndarray:
-            x = mapper(encoder(to_tensor("bits", bits, "single")))
-            variance = to_tensor("no", np.full((len(bits), 1, 1), no), "single")
-            outputs = {"no": variance} | named_outputs(self._channel(x, variance))
-            if outputs.get("h") is not None:
-                h = align("h", to_tensor("h", outputs["h"], "single"), x)
-                check_gains(*map(to_numpy, (x, outputs["y"], h)))
-            return to_numpy(decoder(demapper(*zero_forced("single", **outputs))))
-
-        return link
+    def _equalized(self, x: Tensor, no: float) -> tuple[Tensor, Tensor]:
+        """``x`` behind the channel and its gains, and each symbol's noise variance."""
+        variance = to_tensor("no", np.full((x.shape[0], 1, 1), no), "single")
+        outputs = {"no": variance} | named_outputs(self._channel(x, variance))
+        if outputs.get("h") is not None:
+            h = align("h", to_tensor("h", outputs["h"], "single"), x)
+            check_gains(*map(to_numpy, (x, outputs["y"], h)))
+        return zero_forced("single", **outputs)

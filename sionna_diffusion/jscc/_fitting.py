@@ -15,6 +15,7 @@ from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion._training import check_training, train
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._codec import ImageEncoder
+from sionna_diffusion.jscc._coded_fitting import fit_coded
 from sionna_diffusion.jscc._crops import Crops
 from sionna_diffusion.jscc._objective import ImageObjective
 from sionna_diffusion.jscc._stages import run_stages
@@ -69,8 +70,15 @@ def fit_ends(
     check_training(num_steps, learning_rate, options)
     check_choice("train_encoder", train_encoder, (False, True))
     _check_ends(link, papr_weight, mixed_precision)
-    link._try_channel(objective.snr_db, objective.batch_size)
     dtype = "bfloat16" if mixed_precision else "float32"
+    if link.design_snr_db is not None:
+        options |= {"num_steps": num_steps, "learning_rate": learning_rate}
+        model = link._copy(channel=None, trainable=True)
+        history = fit_coded(model, objective, train_encoder, dtype, **options)
+        link._take_weights(model)
+        link._record_training(1.0, objective.snr_db)
+        return history
+    link._try_channel(objective.snr_db, objective.batch_size)
     learns = train_encoder and not isinstance(link.equalizer, CDDMEqualizer)
     model = link._twin(channel=None, equalizer=link.equalizer if learns else None, trainable=True)
     encoder, decoder = model.encoder._codec, model.decoder._codec

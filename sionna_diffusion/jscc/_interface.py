@@ -10,6 +10,7 @@ import numpy as np
 
 from sionna_diffusion.core._backend import ops
 from sionna_diffusion.core._checks import check_integer, check_integers, check_number
+from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import nonzero
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.jscc._crops import Crops
@@ -30,6 +31,9 @@ class Codec(abc.ABC):
     spreads = False
     #: Whether PyTorch's compiler may trace it.
     is_traced = True
+    #: Whether a decoder takes further rounds. A link may tell it what its channel adds to packets.
+    denoises = False
+    distortion_of: Callable[[Split], Split] | None = None
 
     def __init__(
         self,

@@ -1,6 +1,6 @@
 """An image encoder and decoder, joined through any channel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import keras
@@ -8,11 +8,35 @@ import keras
 from sionna_diffusion.core._checks import check_choice, check_integer
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._types import History, PathLike, Tensor
+from sionna_diffusion.hardware import RayleighFading
 from sionna_diffusion.jscc._chain import ImageChain
 from sionna_diffusion.jscc._fitting import fit_ends, fit_in_stages
 from sionna_diffusion.jscc._objective import ImageObjective
 from sionna_diffusion.jscc._refinement import refine
 from sionna_diffusion.receivers import CDDMEqualizer
+from sionna_diffusion.waveform import Clipper, PassbandChannel, PassbandModulator
+
+#: Of the shipped links that clip.
+CLIPPING_RATIO = 2.2
+
+
+def _in_fading(precision: str | None) -> dict[str, Any]:
+    return {"bandwidth_ratio": 3 / 128, "channel": RayleighFading(precision=precision)}
+
+
+def _clipped(precision: str | None) -> dict[str, Any]:
+    parts = PassbandModulator(precision=precision), Clipper(CLIPPING_RATIO, precision=precision)
+    return {"channel": PassbandChannel(*parts, precision=precision), "denoise": True}
+
+
+#: The arguments of the shipped links that share weights.
+_FOR_PHOTOGRAPHS: dict[str, Callable[[str | None], dict[str, Any]]] = {
+    "photo-awgn": lambda _: {},
+    "photo-coded": lambda _: {"design_snr_db": 10},
+    "photo-clipped": _clipped,
+    "photo-fading": _in_fading,
+    "photo-cddm": lambda precision: _in_fading(precision) | {"denoise": True},
+}
 
 
 @register
@@ -31,13 +55,21 @@ class ImageLink(ImageChain):
     channel : callable ``(x, no)``, optional
         Takes packets ``[batch, tiles, symbols_per_tile]`` and ``no`` ``[batch, 1, 1]``, and returns
         ``y``, ``(y, h)`` or any other form that `DiffusionDemapper.fit_link` accepts from a link.
-        The default is AWGN, and `PassbandChannel` simulates the real-valued passband signal. Only a
-        Keras layer can be saved with the link.
+        The default is AWGN. `PassbandChannel` simulates the real-valued passband signal, and
+        `GridChannel` a resource grid. Only a Keras layer with a config can be saved with the link.
     equalizer : CDDMEqualizer, or Keras layer ``(y, no, h, err_var) -> x_hat``, optional
         Denoises each tile's symbols before the decoder; see `with_equalizer` and `fit_stages`. For
         your own layer, the four inputs and the output are ``[n, symbols_per_tile]``. One that takes
         only ``y``, or ``y`` and ``no``, gets them after zero-forcing.
     tile_size, num_channels, num_blocks, architecture, use_gains : as for `jscc.ImageDecoder`
+    design_snr_db : float from -3 to 25, optional
+        For "adaptive": tell the transmitter the Es/N0, as a digital link is told. It then sends
+        digits under the 5G LDPC code, at the rate that ``channel`` bears at this SNR, and their
+        remainders as analog values. About 0.5 dB below it, code blocks are lost. Such a link has
+        no gradient, and does not run inside ``tf.function``.
+    denoise : bool
+        As for `jscc.ImageDecoder`. Behind a `PassbandChannel` with a clipper, the decoder then also
+        clips its own estimate of the symbols, and takes that distortion off.
     spread : bool, optional
         Spread each symbol over all of an image's symbols by a DFT. Fading then looks like white
         noise, and an ``equalizer`` runs in turns with the MMSE equalizer to lower that noise. The
@@ -64,6 +96,17 @@ class ImageLink(ImageChain):
     >>> bool(sd.jscc.psnr(image, link(image, 0.1)) > 25)
     True
     """
+
+    @classmethod
+    def from_pretrained(cls, name: str, **options: Any) -> Self:
+        """Loads the shipped model ``name``; ``options`` override its constructor's arguments.
+
+        With ``design_snr_db``, each link for photographs takes the weights of ``photo-coded``.
+        """
+        if name in _FOR_PHOTOGRAPHS:
+            options = _FOR_PHOTOGRAPHS[name](options.get("precision")) | options
+            name = "photo-awgn" if options.get("design_snr_db") is None else "photo-coded"
+        return super().from_pretrained(name, **options)
 
     def with_channel(self, channel: Any) -> Self:
         """Returns a copy of the link with the same weights and another channel."""
@@ -124,6 +167,8 @@ class ImageLink(ImageChain):
             into each picture that it trains on. If untrained, it first learns the classes into
             which it sorts tiles.
         snr_db : float or (float, float)
+            A link with ``design_snr_db`` learns to serve these design SNRs, over AWGN. It first
+            trains the network that predicts its digits, for at most 3000 steps three times.
         typical_snr_db : float, optional
             Three quarters of the tiles get this SNR, and the rest one from the range.
         loss : "psnr", "mse" or "ms-ssim"

@@ -74,21 +74,10 @@ RECIPES = {
         "of 108 tiles, and 10,000 more at a learning rate of 0.0015",
         _PHOTOS,
     ),
-    "photo-clipped": Recipe(
-        _images.train_photo_clipped,
-        "photo-awgn, and 300 more steps at a learning rate of 0.0002 through the OFDMA passband "
-        f"clipped at {_images.CLIPPING_RATIO} times the mean amplitude",
-        _PHOTOS,
-    ),
-    "photo-fading": Recipe(
-        _images.train_photo_fading,
-        "JSCC alone, at bandwidth ratio 3/128 in Rayleigh fading, with spreading: the inner layers "
-        "of cifar10-fading, and fit_images for 2500 steps of 96 tiles",
-        _PHOTOS,
-    ),
-    "photo-cddm": Recipe(
-        _images.train_photo_cddm,
-        "photo-fading, and fit_stages for 2000 steps of the equalizer alone",
+    "photo-coded": Recipe(
+        _images.train_photo_coded,
+        "The classes and the decoder's network of photo-awgn, and fit_images for 6000 steps of 108 "
+        "tiles at design SNRs from -3 to 25 dB",
         _PHOTOS,
     ),
     "cifar10-awgn": Recipe(

@@ -8,13 +8,14 @@ import keras
 
 from sionna_diffusion.hardware import RayleighFading
 from sionna_diffusion.jscc import ImageLink, read_images
+from sionna_diffusion.jscc._link import CLIPPING_RATIO
 from sionna_diffusion.readers import has_splits
 from sionna_diffusion.receivers import CDDMEqualizer
 from sionna_diffusion.waveform import Clipper, PassbandChannel, PassbandModulator
 
-CLIPPING_RATIO = 2.2
 _FADING_SHARE = 0.25
 _DECODER_STEPS = 300
+_PHOTO_SIZES: dict[str, Any] = {"num_channels": (48, 80, 112), "num_blocks": (4, 4, 2)}
 #: New blocks start with their weights scaled by this, which leaves the link as good as it was.
 _FAINT = 0.3
 
@@ -30,8 +31,8 @@ def _fitted(
     link: ImageLink, checkpoint: Path, data: Path, options: Any, split: str | None = "train"
 ) -> ImageLink:
     fit = link.fit_images if link.equalizer is None else link.fit_stages
-    usual: dict[str, Any] = {"typical_snr_db": 10, "batch_size": 96, "checkpoint": checkpoint}
-    fit(read_images(data, split), (0, 20), **usual | options)
+    usual: dict[str, Any] = {"snr_db": (0, 20), "typical_snr_db": 10, "batch_size": 96}
+    fit(read_images(data, split), checkpoint=checkpoint, **usual | options)
     return link
 
 
@@ -109,8 +110,7 @@ def train_photo_awgn(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
     """From scratch, and then on from there at half the learning rate."""
 
     def first() -> ImageLink:
-        sizes: dict[str, Any] = {"num_channels": (48, 80, 112), "num_blocks": (4, 4, 2)}
-        link = ImageLink(1 / 12, architecture="adaptive", use_gains=False, **sizes)
+        link = ImageLink(1 / 12, architecture="adaptive", use_gains=False, **_PHOTO_SIZES)
         return _fitted_to_photos(link, checkpoint, data, {"num_steps": 7500} | changes)
 
     link = _kept(checkpoint, "first", first)._copy(use_gains=False)
@@ -118,24 +118,14 @@ def train_photo_awgn(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
     return _fitted_to_photos(link, checkpoint, data, options | changes)
 
 
-def train_photo_clipped(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
-    """From the shipped link, through the clipped passband."""
-    link = ImageLink.from_pretrained("photo-awgn", channel=_clipped_passband(), use_gains=False)
-    options = {"num_steps": 300, "learning_rate": 2e-4}
-    return _fitted_to_photos(link, checkpoint, data, options | changes)
-
-
-def train_photo_fading(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
-    """The first stage of CDDM's training, from the shipped link for thumbnails."""
-    link = ImageLink(3 / 128, RayleighFading(), spread=True)
-    _take_what_fits(link, ImageLink.from_pretrained("cifar10-fading"))
-    # A picture's PSNR is that of the mean error over its tiles.
-    options = {"loss": "mse", "num_steps": 2500, "batch_size": 96, "learning_rate": 2e-3}
-    return _fitted_to_photos(link, checkpoint, data, options | changes)
-
-
-def train_photo_cddm(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
-    """The second stage alone, so that both ends stay those of the baseline."""
-    link = ImageLink.from_pretrained("photo-fading").with_equalizer()
-    options = {"num_steps": (0, 2000, 0), "batch_size": 96, "fading_share": _FADING_SHARE}
+def train_photo_coded(checkpoint: Path, data: Path, **changes: Any) -> ImageLink:
+    """With the classes of the shipped link, and its decoder's network but for the last layer."""
+    start = ImageLink.from_pretrained("photo-awgn")
+    link = ImageLink(1 / 12, architecture="adaptive", design_snr_db=10, **_PHOTO_SIZES)
+    for end in (link.encoder, link.decoder):
+        end._codec.classes.table.assign(start.encoder._codec._sender.classes.table)
+    inner = zip(link.decoder.trainable_weights, start.decoder.trainable_weights[:-3], strict=False)
+    for weight, value in inner:
+        weight.assign(value)
+    options = {"snr_db": (-3, 25), "typical_snr_db": None, "num_steps": 6000, "learning_rate": 2e-3}
     return _fitted_to_photos(link, checkpoint, data, options | changes)

@@ -105,6 +105,19 @@ def test_send_writes_the_received_picture_and_never_the_original(tmp_path, capsy
     assert (sd.jscc.read_image(path) == image).all()
 
 
+@pytest.mark.slow
+def test_send_takes_a_design_snr_and_a_3gpp_channel_whose_pilots_it_counts(tmp_path, capsys):
+    image, path = sd.jscc.sample_images("test")[0][:256, :256], tmp_path / "cat.png"
+    Image.fromarray(image).save(path)
+    qualities = []
+    for flags in (["--snr-db", "0"], ["--design-snr-db", "0"], ["--channel", "CDL-C"]):
+        assert main(["send", str(path), "--output", str(tmp_path / "out.png"), *flags]) == 0
+        qualities.append(float(sd.jscc.psnr(image, sd.jscc.read_image(tmp_path / "out.png"))))
+    assert 20 < qualities[0] < qualities[1] - 2 < qualities[2]
+    assert "19,115 symbols and pilots (bandwidth ratio 0.0972) at 10 dB" in capsys.readouterr().out
+    assert main(["send", str(path), "--design-snr-db", "30", "--output", str(tmp_path)]) == 2
+
+
 def test_send_takes_the_link_for_photographs_in_strips_of_bounded_size(tmp_path, monkeypatch):
     image, path = sd.jscc.sample_images("test")[0][:250, :200], tmp_path / "cat.png"
     Image.fromarray(image).save(path)

@@ -40,7 +40,8 @@ def projection(output):
 def test_every_public_layer_has_a_case():
     public = [getattr(m, name) for m in PUBLIC_MODULES for name in m.__all__]
     layers = {item for item in public if isinstance(item, type) and issubclass(item, keras.Layer)}
-    assert layers == {case.cls for case in CASES.values()}
+    # It holds a channel model of Sionna's, which cannot be saved, and has tests of its own.
+    assert layers == {case.cls for case in CASES.values()} | {sd.GridChannel}
     for layer in layers:
         assert all(f"{title}\n" in layer.__doc__ for title in ("Parameters", "Input", "Output"))
 

@@ -225,10 +225,20 @@ def check_photos(photos, photos_passband, papr_photos):
     narrow, usual = ours["AWGN"].sort_index()
     assert 15 < narrow < usual - 3 < 40
     assert 15 < ours["Rayleigh"].item() < usual - 3
+    told = photos.query("curve == 'photo-awgn, told the SNR'")["psnr_db"]
+    assert told.tolist() == pytest.approx(photos.query("curve == 'photo-awgn'")["psnr_db"], abs=4)
     passband = photos_passband.set_index("curve")
     assert passband["papr_db"]["photo-clipped"] < 6 < passband["papr_db"]["photo-awgn"]
     assert passband["psnr_db"].tolist() == pytest.approx([usual] * 5, abs=1.5)
     clipping_trades_psnr_for_papr(papr_photos)
+
+
+def check_photo_channels(photos_mismatch, photos_cdl):
+    by_snr = wide(photos_mismatch, "psnr_db", "snr_db")
+    designed = by_snr["photo-awgn, designed for 10 dB"]
+    assert designed[5] + 5 < by_snr["photo-awgn"][5] < designed[10]
+    perfect, least_squares = photos_cdl.query("curve == 'photo-awgn'")["psnr_db"]
+    assert 20 < least_squares < perfect
 
 
 def check_refinement(refinement):
@@ -245,11 +255,9 @@ def check_cddm(cddm_latents, cddm_samplers, cddm_images):
     assert 20 < quality["JSCC alone"] < quality["CDDM"] < 45
 
 
-def check_cddm_photos(cddm_photo_latents, cddm_photo_images):
-    gains = wide(cddm_photo_latents, "gain_db", "channel")
-    assert (gains["CDDM"] > gains["Wiener"]).all()
-    quality = cddm_photo_images.set_index("curve")["psnr_db"]
-    assert 15 < quality["JSCC alone"] < quality["CDDM"] < 35
+def check_cddm_photos(cddm_photo_images):
+    quality = wide(cddm_photo_images, "psnr_db", "channel").mean()
+    assert 15 < quality["LMMSE"] < quality["Three rounds"] < 35
 
 
 def check_cddm_theory(cddm_entropy, cddm_operations):

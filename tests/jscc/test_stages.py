@@ -4,7 +4,7 @@ import pytest
 from sionna.phy import config
 
 import sionna_diffusion as sd
-from sionna_diffusion.experiments.cddm.system import OFDMPackets
+from sionna_diffusion.experiments.cddm.system import OFDM, make_channel
 from sionna_diffusion.experiments.common.images import tiles_of
 from tests.helpers import as_array, decibels
 
@@ -82,7 +82,7 @@ def test_the_shipped_equalizer_beats_lmmse_and_runs_over_ofdm():
         return as_array(sd.jscc.psnr(tiles, link(tiles, 0.03))).mean()
 
     assert mean_psnr(link) > mean_psnr(alone) + 0.2
-    assert 27 < mean_psnr(link.with_channel(OFDMPackets())) < mean_psnr(link)
+    assert 27 < mean_psnr(link.with_channel(make_channel(OFDM))) < mean_psnr(link)
 
 
 def test_each_option_reaches_the_stages_that_take_it():

@@ -67,7 +67,7 @@ def theory(table: pd.DataFrame, schedules: Mapping[str, np.ndarray]) -> Figure:
     right.set(title="The schedules", xlabel="Step", ylabel="Share of the signal's power")
     for ax in figure.axes:
         ax.legend(fontsize=8)
-    figure.suptitle("Theorem 1 on the equalizer of photo-cddm, and the paper's seven schedules")
+    figure.suptitle("Theorem 1 on the equalizer of cifar10-cddm, and the paper's seven schedules")
     return figure
 
 

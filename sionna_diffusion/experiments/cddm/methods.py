@@ -1,5 +1,6 @@
 """The shipped links, their rivals, and the paper's three stages of training on photographs."""
 
+import functools
 from typing import Any
 
 import keras
@@ -16,13 +17,21 @@ OURS, ALONE, DIGITAL = "CDDM", "JSCC alone", "JPEG 2000 + LDPC"
 INFORMED, PUBLISHED = "JSCC, same training and gains", "CDDM, as published"
 LINEAR = "Full-covariance LMMSE"
 THUMBNAILS = {OURS: "cifar10-cddm", INFORMED: "cifar10-informed", ALONE: "cifar10-fading"}
-PHOTOS = {OURS: "photo-cddm", ALONE: "photo-fading"}
 _LARGE_UNET = {"num_channels": 128, "multipliers": (1, 2, 4), "num_blocks": 2, "num_groups": 32}
 
 
-def shipped_links(names: dict[str, str]) -> dict[str, Any]:
-    """`THUMBNAILS` or `PHOTOS`: a link with CDDM, and its baselines without."""
-    return {curve: sd.ImageLink.from_pretrained(name) for curve, name in names.items()}
+def for_thumbnails() -> dict[str, Any]:
+    """The shipped link with CDDM, and its baselines without."""
+    return {curve: sd.ImageLink.from_pretrained(name) for curve, name in THUMBNAILS.items()}
+
+
+def for_photographs(channel: Any) -> dict[str, sd.ImageLink]:
+    """The shipped link with each number of denoising rounds. With none it is linear."""
+    options = {"Three rounds": {}, "One round": {"denoise": False}, "LMMSE": {"use_gains": False}}
+    return {
+        curve: sd.ImageLink.from_pretrained("photo-cddm", channel=channel, **changes)
+        for curve, changes in options.items()
+    }
 
 
 class LinearDenoiser(keras.Layer):
@@ -65,7 +74,7 @@ class Stages:
     """Trains the published system, which does not spread its symbols, one stage at a time."""
 
     def __init__(self, training: Images, size: Size, paper_size: bool) -> None:
-        self._training, self._paper_size = training, paper_size
+        self._training, self._size, self._paper_size = training, size, paper_size
         sizes = size.pick(
             tiny=(32, 2, (1, 1, 1)),
             quick=(2048, 16, (20, 10, 10)),
@@ -76,14 +85,23 @@ class Stages:
         self._num_blocks, self._batch_size, self._num_steps = sizes
 
     def ends(self, ratio: float = PHOTO_RATIO, snr_db: Any = (5, 20)) -> sd.ImageLink:
-        """The first stage, in fading. The small network starts from the shipped link's weights."""
+        """The first stage, in fading. The small network does not start from nothing."""
         link = unspread_link(ratio, self._paper_size)
         if not self._paper_size:
-            shipped = sd.ImageLink.from_pretrained(PHOTOS[ALONE], use_gains=False)
-            for ours, theirs in zip(link.trainable_weights, shipped.trainable_weights, strict=True):
-                if ours.shape == theirs.shape:
-                    ours.assign(theirs.numpy())
+            _take_what_fits(link, self._start)
         self._fit(link, snr_db, self._num_steps[0], 1e-3, train_encoder=True)
+        return link
+
+    @functools.cached_property
+    def _start(self) -> sd.ImageLink:
+        """The shipped link for thumbnails, which a full run first adapts to photographs."""
+        shipped = sd.ImageLink.from_pretrained(THUMBNAILS[ALONE])
+        if self._size is not Size.FULL:
+            return shipped
+        link = sd.ImageLink(PHOTO_RATIO, sd.RayleighFading(), spread=True)
+        _take_what_fits(link, shipped)
+        options: dict[str, Any] = {"num_steps": 2500, "batch_size": 96, "learning_rate": 2e-3}
+        link.fit_images(self._training, (0, 20), typical_snr_db=10, loss="mse", **options)
         return link
 
     def equalizer(self, link: sd.ImageLink, schedule: Any = None, loss: str = "noise") -> Any:
@@ -132,6 +150,12 @@ class Stages:
     @staticmethod
     def _block(link: sd.ImageLink) -> tuple[int, tuple[int, int]]:
         return link.encoder.symbols_per_tile, link.encoder.latent_shape
+
+
+def _take_what_fits(link: sd.ImageLink, start: sd.ImageLink) -> None:
+    for ours, theirs in zip(link.trainable_weights, start.trainable_weights, strict=True):
+        if ours.shape == theirs.shape:
+            ours.assign(theirs.numpy())
 
 
 def _in_long_steps(equalizer: Any) -> Any:

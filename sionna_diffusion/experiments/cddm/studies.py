@@ -47,23 +47,13 @@ def _summary(gains: pd.DataFrame, quality: pd.DataFrame) -> str:
     return "\n".join(summary)
 
 
-def _report(name: str, gains: pd.DataFrame, quality: pd.DataFrame, title: str) -> Report:
-    """The tables and figures of a shipped family of links."""
-    drawn = {
-        f"{name}_latents": figures.gains(gains, title),
-        f"{name}_images": figures.by_channel(quality, _OF_IMAGES, title),
-    }
-    tables = {f"{name}_latents": gains, f"{name}_images": quality}
-    return Report(_summary(gains, quality), tables, drawn)
-
-
 def cddm(size: Size, data: Path | None = None) -> Report:
     """The CDDM equalizer on thumbnails (--data): their symbols, and the images that arrive."""
     training, test = images.training_and_test_images(data)
     many = images.spread_out(images.tiles_of(test), size.pick(tiny=2, quick=32, full=2000))
     tiles, full = images.spread_out(many, 250), size is Size.FULL
     snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[5, 10, 15, 20])
-    shipped = methods.shipped_links(methods.THUMBNAILS)
+    shipped = methods.for_thumbnails()
     equalizer, latents = shipped[OURS].equalizer, images.packets_of(shipped[OURS], tiles)
     name, dncnn = methods.trained_dncnn(shipped[OURS], training, size)
     gains = _gains(equalizer, latents, snrs, **{name: dncnn})
@@ -79,42 +69,43 @@ def cddm(size: Size, data: Path | None = None) -> Report:
     digital = {DIGITAL: sd.baselines.DigitalImageLink("jpeg2000", 1 / 8, make_channel(FADING))}
     tables.append(_quality(digital, FADING, images.spread_out(many, 100), snrs if full else 10))
 
-    title = "Thumbnails at bandwidth ratio 1/8"
-    report = _report("cddm", gains, pd.concat(tables, ignore_index=True), title)
-    report.tables["cddm_samplers"] = samplers
-    return report
+    title, quality = "Thumbnails at bandwidth ratio 1/8", pd.concat(tables, ignore_index=True)
+    drawn = {
+        "cddm_latents": figures.gains(gains, title),
+        "cddm_images": figures.by_channel(quality, _OF_IMAGES, title),
+    }
+    results = {"cddm_latents": gains, "cddm_images": quality, "cddm_samplers": samplers}
+    return Report(_summary(gains, quality), results, drawn)
 
 
 def photos(size: Size, data: Path | None = None) -> Report:
-    """The CDDM equalizer on photographs (--data), beside the adaptive link and digital codecs."""
-    test, shipped = images.photographs(data, size), methods.shipped_links(methods.PHOTOS)
-    snrs = size.pick(tiny=[10], quick=[5, 10, 20], full=[5, 10, 20])
-    tiles = images.spread_out(images.tiles_of(test), 500)
-    gains = _gains(shipped[OURS].equalizer, images.packets_of(shipped[OURS], tiles), snrs)
-
-    fading: dict[str, Any] = {"bandwidth_ratio": PHOTO_RATIO, "channel": sd.RayleighFading()}
-    others = {
-        "photo-awgn": sd.ImageLink.from_pretrained("photo-awgn", **fading),
-        DIGITAL: sd.baselines.DigitalImageLink("jpeg2000", **fading),
-    }
-    tables = [_quality(_through(FADING, shipped), FADING, test, snrs)]
-    if size is not Size.TINY:  # The digital link takes minutes at each SNR.
-        tables.append(_quality(others, FADING, test, 10))
-    for label in () if size is Size.TINY else CHANNELS[2:]:
-        links = {curve: link.with_channel(make_channel(label)) for curve, link in shipped.items()}
-        tables.append(_quality(links, label, images.spread_out(test, 6), snrs))
-
-    title = "Photographs at bandwidth ratio 3/128"
-    report = _report("cddm_photo", gains, pd.concat(tables, ignore_index=True), title)
-    shown = shipped if size is Size.TINY else shipped | others
+    """What denoising the symbols of photographs (--data) gains, in fading and behind a clipper."""
+    test, snrs = images.photographs(data, size), [10] if size is Size.TINY else [5, 10, 20]
+    channels = {name: make_channel(name) for name in (FADING, CHANNELS[-1])}
+    channels["Clipped passband"] = sd.ImageLink.from_pretrained("photo-clipped").channel
+    tables = [
+        _quality(
+            methods.for_photographs(channel),
+            name,
+            images.spread_out(test, 24 if name == FADING else 6),
+            snrs,
+        )
+        for name, channel in channels.items()
+    ]
+    table, title = pd.concat(tables, ignore_index=True), "Photographs at bandwidth ratio 3/128"
+    drawn = {"cddm_photo_images": figures.by_channel(table, _OF_IMAGES, title)}
+    shown: dict[str, Any] = methods.for_photographs(channels[FADING])
+    if size is not Size.TINY:
+        shown[DIGITAL] = sd.baselines.DigitalImageLink("jpeg2000", PHOTO_RATIO, channels[FADING])
     title = "Ratio 3/128, Rayleigh fading, 10 dB: a detail, and the PSNR of the whole picture"
-    report.figures["cddm_photo_pictures"] = images.pictures(shown, test, title, crop=128)
-    return report
+    drawn["cddm_photo_pictures"] = images.pictures(shown, test, title, crop=128)
+    summary = side_by_side(table, ["channel", "snr_db"], "curve", "psnr_db", "{:.2f}")
+    return Report(f"Mean PSNR in dB:\n{summary}", {"cddm_photo_images": table}, drawn)
 
 
 def theory(size: Size, data: Path | None = None) -> Report:
-    """The CDDM paper's entropy condition on photographs (--data), its schedules, and the cost."""
-    link = sd.ImageLink.from_pretrained(methods.PHOTOS[OURS])
+    """The CDDM paper's entropy condition on thumbnails (--data), its schedules, and the cost."""
+    link = sd.ImageLink.from_pretrained(methods.THUMBNAILS[OURS])
     count = size.pick(tiny=16, quick=128, full=1024)
     tiles = images.spread_out(images.tiles_of(images.evaluation_images(data)), count)
     steps = [5, 93] if size is Size.TINY else [2, 3, 5, 8, 12, *range(20, 401, 20)]

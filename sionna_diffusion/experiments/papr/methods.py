@@ -15,6 +15,7 @@ from .system import SCHEMES, passband
 
 PLAIN, CLIPPED = "cifar10-awgn", "cifar10-clipped"
 PHOTO, PHOTO_CLIPPED = "photo-awgn", "photo-clipped"
+TOLD, DIGITAL = f"{PHOTO}, told the SNR", "AVIF + LDPC"
 _CODECS = {"avif": "AVIF", "webp": "WebP", "jpeg2000": "JPEG 2000"}
 _CLIPPING_RATIOS = [math.inf, 5, 3, 2, 1.5, 1]
 PAPR_LOSS, RETRAINED = "PAPR loss", "clipping, retrained"
@@ -111,7 +112,23 @@ def hevc_if_installed(size: Size) -> dict[str, Any]:
 
 
 def for_photographs(size: Size, ratio: float = 1 / 12, channel: Any = None) -> dict[str, Any]:
-    """The shipped link for photographs, and unless the run is tiny the best digital link."""
-    links = {PHOTO: sd.ImageLink.from_pretrained(PHOTO, bandwidth_ratio=ratio, channel=channel)}
-    digital = {"AVIF + LDPC": sd.baselines.DigitalImageLink("avif", ratio, channel)}
+    """The shipped link, told the SNR or not, and unless the run is tiny the best digital link."""
+    shipped = functools.partial(
+        sd.ImageLink.from_pretrained, PHOTO, bandwidth_ratio=ratio, channel=channel
+    )
+    designed = functools.cache(lambda no: shipped(design_snr_db=round(-10 * math.log10(no), 6)))
+    links = {TOLD: lambda images, no: designed(no)(images, no), PHOTO: shipped()}
+    digital = {DIGITAL: sd.baselines.DigitalImageLink("avif", ratio, channel)}
     return links if size is Size.TINY else links | digital
+
+
+def designed_for(snr_db: float, size: Size) -> dict[str, Any]:
+    """Links whose transmitter expects this SNR, and the one that needs none."""
+    links: dict[str, Any] = {
+        f"{PHOTO}, designed for {snr_db} dB": sd.ImageLink.from_pretrained(
+            PHOTO, design_snr_db=snr_db
+        ),
+        PHOTO: sd.ImageLink.from_pretrained(PHOTO),
+    }
+    digital = sd.baselines.DigitalImageLink("avif", design_snr_db=snr_db)
+    return links if size is Size.TINY else links | {f"{DIGITAL}, designed for {snr_db} dB": digital}

@@ -9,12 +9,21 @@ import numpy as np
 import pandas as pd
 
 import sionna_diffusion as sd
-from sionna_diffusion.experiments.common import Report, Size, as_text, images, side_by_side
+from sionna_diffusion.experiments.common import (
+    Report,
+    Size,
+    as_text,
+    draw_seed,
+    images,
+    side_by_side,
+)
+from sionna_diffusion.experiments.common.grids import grid_channel
 from sionna_diffusion.experiments.common.images import Images
 
 from . import figures, measures, methods
 
 _BY_RATIO = "Clipping, at the ratios shown"
+_ESTIMATORS = ["perfect", "learned", "ls"]
 _PSNR_NAMES = {"psnr_db": "mean PSNR", measures.PAPER_PSNR: "PSNR of mean MSE"}
 
 
@@ -99,10 +108,10 @@ def _beside_codecs(rivals: dict[str, Any], test: Images, size: Size) -> pd.DataF
     tables = [images.quality_table(rivals, test, snrs).assign(channel="AWGN", ratio=1 / 12)]
     if hevc := methods.hevc_if_installed(size):
         tables.append(images.quality_table(hevc, test, 10).assign(channel="AWGN", ratio=1 / 12))
-    for ratio in size.pick(tiny=[1 / 48], quick=[1 / 48, 1 / 6], full=[1 / 48, 1 / 24, 1 / 6]):
+    for ratio in size.pick(tiny=[1 / 24], quick=[1 / 48, 1 / 6], full=[1 / 48, 1 / 24, 1 / 6]):
         table = images.quality_table(methods.for_photographs(size, ratio), test, 10)
         tables.append(table.assign(channel="AWGN", ratio=ratio))
-    for ratio in [3 / 128, 1 / 12] if size is Size.FULL else [3 / 128]:
+    for ratio in size.pick(tiny=[1 / 24], quick=[3 / 128], full=[3 / 128, 1 / 12]):
         links = methods.for_photographs(size, ratio, sd.RayleighFading())
         tables.append(images.quality_table(links, test, 10).assign(channel="Rayleigh", ratio=ratio))
     return pd.concat(tables, ignore_index=True)
@@ -117,13 +126,15 @@ def photos(size: Size, data: Path | None = None) -> Report:
     passband = measures.trade_off(variants, test)
     title = "Bandwidth ratio 1/12, 10 dB: a detail, and the PSNR of the whole picture"
     drawn = {"photos_pictures": images.pictures(rivals, test, title, crop=96)}
-    clipped = measures.trade_off(methods.clipped_variants(methods.PHOTO_CLIPPED, size), test)
+    clipped = measures.trade_off(methods.clipped_variants(methods.PHOTO, size), test)
 
     ratios = [str(Fraction(ratio).limit_denominator()) for ratio in quality["ratio"]]
     index = ["channel", "ratio", "snr_db"]
     summary = [
         f"Mean PSNR in dB of {len(test)} images:",
         side_by_side(quality.assign(ratio=ratios), index, "curve", "psnr_db", "{:.2f}"),
+        "\nMS-SSIM:",
+        side_by_side(quality.assign(ratio=ratios), index, "curve", "ms_ssim", "{:.4f}"),
         f"\n{_trade_off_text(pd.concat([passband, clipped], ignore_index=True))}",
     ]
     title, num_packets = f"{len(test)} photographs at 10 dB", len(images.tiles_of(test))
@@ -131,6 +142,33 @@ def photos(size: Size, data: Path | None = None) -> Report:
     drawn["photos"] = figures.photographs(quality, len(test))
     tables = {"photos": quality, "photos_passband": passband, "papr_photos": clipped}
     return Report("\n".join(summary), tables, drawn)
+
+
+def photo_channels(size: Size, data: Path | None = None) -> Report:
+    """Photographs (--data) at another SNR than the transmitter expects, and over CDL-C."""
+    test = images.photographs(data, size)
+    snrs = size.pick(tiny=[5, 10], quick=[5, 10, 15], full=[0, 4, 7, 8.5, 9, 9.5, 10, 12, 15, 20])
+    few = images.spread_out(test, 4)
+    mismatch = images.quality_table(methods.designed_for(10, size), few, snrs)
+    tables, seed = [], draw_seed()
+    for estimator in size.pick(tiny=["perfect", "ls"], quick=_ESTIMATORS[:2], full=_ESTIMATORS):
+        channel = grid_channel("cdl-c", estimator=estimator)
+        links = methods.for_photographs(size, channel.data_share / 12, channel)
+        table = images.quality_table(links, images.spread_out(test, 12), 10, seed)
+        tables.append(table.assign(estimator=estimator))
+    on_grid = pd.concat(tables, ignore_index=True)
+    summary = [
+        f"Mean PSNR in dB of {len(few)} images over AWGN:",
+        side_by_side(mismatch, "snr_db", "curve", "psnr_db", "{:.2f}"),
+        f"\nOf {on_grid['num_images'][0]} over CDL-C at 10 dB, at ratio 1/12 with the pilots:",
+        side_by_side(on_grid, "estimator", "curve", "psnr_db", "{:.2f}"),
+    ]
+    drawn = {
+        "photos_mismatch": figures.quality(
+            mismatch[["curve", "snr_db", "psnr_db", "ms_ssim"]], len(few)
+        )
+    }
+    return Report("\n".join(summary), {"photos_mismatch": mismatch, "photos_cdl": on_grid}, drawn)
 
 
 def refinement(size: Size, data: Path | None = None) -> Report:
@@ -154,5 +192,6 @@ EXPERIMENTS = {
     "papr-retraining": retraining,
     "images": shipped_links,
     "photos": photos,
+    "photo-channels": photo_channels,
     "refinement": refinement,
 }

@@ -51,6 +51,11 @@ def scale_of(code: Tensor, dtype: str) -> Tensor:
     return ops.exp(octaves * np.log(2).item())
 
 
+def scale_at(code: int) -> float:
+    """`scale_of` for one number."""
+    return 2 ** (_LOWEST_OCTAVE + code / SCALE_STEPS_PER_OCTAVE)
+
+
 @functools.cache
 def _generic_levels() -> np.ndarray:
     """For an untrained link: spectra of 64 heights and four slopes."""

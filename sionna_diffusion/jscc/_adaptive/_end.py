@@ -20,9 +20,6 @@ from sionna_diffusion.jscc._adaptive._slots import SlotValues, SymbolSlots, assi
 from sionna_diffusion.jscc._adaptive._transform import NUM_MEANS, Transform
 from sionna_diffusion.jscc._spreading import Spreading
 
-#: The squared contrast that is too faint to be sent.
-FLOOR = 0.005
-
 
 class End:
     """What both ends must agree on."""

@@ -15,6 +15,7 @@ import numpy as np
 NUM_LEVELS = 128
 #: The variance of level 0, which is not sent.
 _LOWEST_DB = -16.0
+VARIANCES = 10 ** ((_LOWEST_DB + np.arange(NUM_LEVELS)) / 10)
 #: Of a real value, at the SNR of 10 dB that the rule is made for. It is the price of power too.
 _NOISE = 0.05
 #: The price of a real value is the square of this, the least power that is worth sending.
@@ -48,7 +49,7 @@ def level_of(variance: np.ndarray) -> np.ndarray:
 
 
 def _rule() -> Rule:
-    variance = 10 ** ((_LOWEST_DB + np.arange(NUM_LEVELS)) / 10)
+    variance = VARIANCES
     deviation, price = np.sqrt(variance), _LEAST_POWER**2
 
     power = deviation - _NOISE

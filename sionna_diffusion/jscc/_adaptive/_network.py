@@ -13,6 +13,8 @@ from sionna_diffusion.jscc._pictures import from_blocks, to_blocks
 
 PATCH = 4
 MAX_STAGES = 4
+#: The squared contrast that is too faint to be sent.
+FLOOR = 0.005
 
 
 def _smoothed(x: Tensor) -> Tensor:

@@ -1,18 +1,17 @@
 """From noisy packets to pictures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from sionna_diffusion.core._backend import backend, ops
-from sionna_diffusion.core._fading import error_feature
 from sionna_diffusion.core._parts import Weights
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.jscc._adaptive._classes import NUM_BANDS, scale_of
-from sionna_diffusion.jscc._adaptive._end import FLOOR, End, for_pieces
+from sionna_diffusion.jscc._adaptive._classes import scale_of
+from sionna_diffusion.jscc._adaptive._end import End, for_pieces
 from sionna_diffusion.jscc._adaptive._header import Reading, header_length
-from sionna_diffusion.jscc._adaptive._levels import NUM_LEVELS
-from sionna_diffusion.jscc._adaptive._network import PictureNetwork
+from sionna_diffusion.jscc._adaptive._restorer import Restorer
 from sionna_diffusion.jscc._adaptive._slots import SymbolSlots
 from sionna_diffusion.jscc._adaptive._transform import (
     NUM_COEFFICIENTS,
@@ -25,6 +24,15 @@ from sionna_diffusion.jscc._despreading import Despreader
 
 #: Where the header is lost, the classes tell nothing, and the slope would reach 1.
 _STEEPEST = 0.95
+#: Of the distortion that an estimate predicts, since some of its peaks are only noise.
+_CANCELLED = 0.85
+
+
+class Rounds(NamedTuple):
+    """How often the symbols are denoised, and what the channel would add to their estimate."""
+
+    num_rounds: int
+    distortion_of: Callable[[Split], Split] | None = None
 
 
 class Receiver(End):
@@ -33,16 +41,14 @@ class Receiver(End):
     def _add_network(
         self, weights: Weights, channels: Sequence[int], num_blocks: Sequence[int]
     ) -> None:
-        self._network = PictureNetwork(weights, 2 * NUM_BANDS + 1, channels, num_blocks)
-        #: By how much a coefficient of each level follows the network's correction.
-        self._shares = weights.constant([NUM_LEVELS])
+        self._restorer = Restorer(weights, channels, num_blocks, self.classes, self._transform)
 
     def __call__(
         self,
         pairs: Tensor,
         error: Tensor,
         shape: Sequence[int],
-        use_gains: bool,
+        rounds: Rounds,
         dtype: str = "float32",
     ) -> Tensor:
         """Pictures of ``shape`` ``(pieces, height, width)``, from MMSE estimates and errors."""
@@ -54,7 +60,7 @@ class Receiver(End):
         header, _, variance = self._parts(arrived)
         reading = self._header.read(header, variance, num_tiles)
         slots, *layout = self._layout(table, reading.choice, grid)
-        shares, variance = self._estimate(arrived, reading, slots, use_gains)
+        shares, variance = self._estimate(arrived, reading, slots, rounds)
         x = backend.sum_into(shares, slots.source, num_tiles * NUM_COEFFICIENTS)
         x = ops.reshape(x, (-1, *grid, NUM_COEFFICIENTS))
         scale, variance = (
@@ -64,37 +70,15 @@ class Receiver(End):
 
         def restored(x: Tensor, means: Tensor, of_means: Tensor, classes: Tensor) -> Tensor:
             x = ops.concatenate([means, x[..., NUM_MEANS:]], 3)
-            x = x + self._correction(
-                x, of_means, ops.take(table, classes, 0), scale, variance, dtype
-            )
-            return self._transform.to_rgb(self._transform.synthesise(x) / scale)
+            levels = ops.concatenate([of_means, ops.take(table, classes, 0)], 3)
+            return self._restorer(x, levels, scale, variance, dtype)
 
         arrays = x, across_tiles(x[..., :NUM_MEANS], inverse=True), *layout
-        images = in_windows(restored, arrays, grid, self._network.margin, "Decoding")
+        images = in_windows(restored, arrays, grid, self._restorer.margin, "Decoding")
         return ops.reshape(images, (-1, *shape, 3))
 
-    def _correction(
-        self,
-        x: Tensor,
-        of_means: Tensor,
-        levels: Tensor,
-        scale: Tensor,
-        variance: Tensor,
-        dtype: str,
-    ) -> Tensor:
-        """What the network adds to the coefficients ``x``."""
-        conditions = self.classes.describe(ops.concatenate([of_means, levels], 3))
-        noise = ops.cast(error_feature(2 * variance), "float32") + 0 * conditions[..., :1]
-        conditions = ops.concatenate([conditions, noise], 3)
-        inputs = self._transform.synthesise(x), scale, FLOOR + variance / 10, conditions
-        correction = ops.cast(self._network(*(ops.cast(value, dtype) for value in inputs)), x.dtype)
-        # A tile's means were sent across the picture, so the level in their place is not theirs.
-        levels = ops.concatenate([0 * of_means + NUM_LEVELS - 1, levels], 3)
-        shares = ops.exp(3 * ops.cast(self._shares, self._dtype))
-        return ops.take(shares, levels) * self._transform.analyse(correction)
-
     def _estimate(
-        self, arrived: Despreader, reading: Reading, slots: SymbolSlots, use_gains: bool
+        self, arrived: Despreader, reading: Reading, slots: SymbolSlots, rounds: Rounds
     ) -> tuple[Tensor, Tensor]:
         """Each slot's share of its coefficient, and the noise of a real value."""
         (header, y, variance), trust = self._parts(arrived), _trust(reading, slots)
@@ -105,15 +89,19 @@ class Receiver(End):
             return gain, variance, *self._values.denoise(y / gain, variance, slots.role)
 
         gain, noise, values, slopes = denoise(header, y, variance)
-        if use_gains:
+        for _ in range(rounds.num_rounds):
             # A round of expectation propagation: what the classes tell of the values is taken
             # off, so that less of it leaks from faded symbols into the others.
             num_tiles = arrived.y.shape[1]
             known = self._frame(gain * reading.values, y + trust * (gain * values - y), num_tiles)
             total = ops.sum(1 + trust * (slopes - 1), 1, keepdims=True)[..., None]
             slope = ops.minimum(total / (2 * self._length * num_tiles), _STEEPEST)
+            if rounds.distortion_of is not None:
+                distortion = rounds.distortion_of(self._spreading.spread(self._symbols(known)))
+                arrived.cancel(distortion.scaled(_CANCELLED))
             arrived.improve(self._symbols(known) - arrived.y, 1 - slope)
-            _, noise, values, _ = denoise(*self._parts(arrived))
+            header, y, variance = self._parts(arrived)
+            gain, noise, values, slopes = denoise(header, y, variance)
         return trust * self._values.read(values, slots.role), noise
 
     def _parts(self, arrived: Despreader) -> tuple[Tensor, Tensor, Tensor]:

@@ -15,9 +15,9 @@ from sionna_diffusion.jscc._adaptive._classes import (
     Choice,
     scale_of,
 )
-from sionna_diffusion.jscc._adaptive._end import FLOOR, End, for_pieces
+from sionna_diffusion.jscc._adaptive._end import End, for_pieces
 from sionna_diffusion.jscc._adaptive._header import header_length
-from sionna_diffusion.jscc._adaptive._network import PictureNetwork
+from sionna_diffusion.jscc._adaptive._network import FLOOR, PictureNetwork
 from sionna_diffusion.jscc._adaptive._transform import (
     NUM_COEFFICIENTS,
     NUM_MEANS,

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from keras import ops
+from sionna.phy import config
 
 import sionna_diffusion as sd
 from sionna_diffusion import jscc
@@ -94,6 +95,21 @@ def test_in_fading_the_gains_help_but_no_more_than_capacity_allows(photo):
     assert not_told + 0.4 < told < quality(link, photo, 10**-0.81)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "gain_db"), [("photo-cddm", 0.4), ("photo-clipped", 0.2)])
+def test_denoising_beats_the_linear_receiver_and_the_plain_link(name, gain_db, photo):
+    link = sd.ImageLink.from_pretrained(name)
+    options = {"bandwidth_ratio": link.bandwidth_ratio, "channel": link.channel}
+    rivals = [
+        sd.ImageLink.from_pretrained("photo-awgn", use_gains=x, **options) for x in (True, False)
+    ]
+    found = []
+    for each in (link, *rivals):
+        config.seed = 1
+        found.append(quality(each, np.stack([photo] * 3), 0.01))
+    assert found[0] > max(found[1], found[2] + gain_db)
+
+
 def test_pure_noise_decodes_to_a_picture(shipped):
     received = as_array(shipped.decoder(complex_normal((3, 1024), 100), 1e-3, size=(64, 64)))
     assert ((received >= 0) & (received <= 1)).all()
@@ -102,7 +118,7 @@ def test_pure_noise_decodes_to_a_picture(shipped):
 @pytest.mark.parametrize("no", [0.0, 0.1, 1e3])
 def test_gradients_are_finite_and_reach_both_ends(no, photo):
     link, images = sd.ImageLink(**LINEAR), as_tensor([photo[:32, :64] / 255, np.zeros((32, 64, 3))])
-    ends = link.encoder._codec._sender, link.decoder._codec._receiver
+    ends = link.encoder._codec._sender, link.decoder._codec._receiver._restorer
     exits = [end._network._exit.kernel for end in ends]
     found = gradients(lambda x: ops.mean(ops.square(link(x, no) - x)), [images], exits)
     assert all(np.isfinite(gradient).all() and (no > 1 or gradient.any()) for gradient in found)

@@ -1,0 +1,1 @@
+"""The link for photographs whose transmitter is told the SNR, and codes its digits."""
