@@ -55,6 +55,11 @@ def _gains(no: Tensor, received: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
     return ops.sqrt(powers), unit * received["err_var"] if "err_var" in received else 0 * no
 
 
+def _same_draws_after() -> contextlib.AbstractContextManager[None]:
+    """For a trial of the channel, after which links that are compared still share their noise."""
+    return preserved_generators() if backend.is_eager() else contextlib.nullcontext()
+
+
 class ImageChain(LearnedBlock):
     """Encoder, channel, equalizer and decoder. `ImageLink` documents it, and adds the training."""
 
@@ -237,7 +242,7 @@ class ImageChain(LearnedBlock):
     def _choose_spreading(self, packets: Tensor, no: Tensor) -> None:
         """Unless the user has, by one trial of the channel."""
         if self._held.spreads is None:
-            with preserved_generators() if backend.is_eager() else contextlib.nullcontext():
+            with _same_draws_after():
                 found = named_outputs(self.channel(packets, no))
             self._held.spreads = any(found.get(name) is not None for name in ("h", "no"))
 
@@ -320,7 +325,8 @@ class ImageChain(LearnedBlock):
 
     def _distortion(self, packets: Split) -> Split:
         """What the channel adds to ``packets`` without noise, apart from a gain."""
-        y = Split.of(self._receive(packets.joined(), 0 * packets.real[:, :1, :1])["y"])
+        with _same_draws_after():
+            y = Split.of(self._receive(packets.joined(), 0 * packets.real[:, :1, :1])["y"])
         gain = y.dot(packets, (1, 2)).real / nonzero(packets.dot(packets, (1, 2)).real)
         return y - packets.scaled(gain)
 

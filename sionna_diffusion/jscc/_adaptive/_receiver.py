@@ -24,8 +24,8 @@ from sionna_diffusion.jscc._despreading import Despreader
 
 #: Where the header is lost, the classes tell nothing, and the slope would reach 1.
 _STEEPEST = 0.95
-#: Of the distortion that an estimate predicts, since some of its peaks are only noise.
-_CANCELLED = 0.85
+#: In this noise, half of the distortion that an estimate predicts is real. Other peaks are noise.
+_HALF_CANCELLED = 0.08
 
 
 class Rounds(NamedTuple):
@@ -98,7 +98,9 @@ class Receiver(End):
             slope = ops.minimum(total / (2 * self._length * num_tiles), _STEEPEST)
             if rounds.distortion_of is not None:
                 distortion = rounds.distortion_of(self._spreading.spread(self._symbols(known)))
-                arrived.cancel(distortion.scaled(_CANCELLED))
+                arrived.cancel(
+                    distortion.scaled(1 / (1 + ops.square(noise[..., None] / _HALF_CANCELLED)))
+                )
             arrived.improve(self._symbols(known) - arrived.y, 1 - slope)
             header, y, variance = self._parts(arrived)
             gain, noise, values, slopes = denoise(header, y, variance)
