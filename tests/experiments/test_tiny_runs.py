@@ -223,8 +223,8 @@ def check_images(images, images_passband):
 def check_photos(photos, photos_passband, papr_photos):
     ours = photos.query("curve == 'photo-awgn'").set_index(["channel", "ratio"])["psnr_db"]
     narrow, usual = ours["AWGN"].sort_index()
-    assert 15 < narrow < usual - 3 < 40
-    assert 15 < ours["Rayleigh"].item() < usual - 3
+    assert 15 < narrow < usual - 1 < 40
+    assert 15 < ours["Rayleigh"].item() < narrow
     told = photos.query("curve == 'photo-awgn, told the SNR'")["psnr_db"]
     assert told.tolist() == pytest.approx(photos.query("curve == 'photo-awgn'")["psnr_db"], abs=4)
     passband = photos_passband.set_index("curve")

@@ -131,12 +131,13 @@ def test_a_codec_fills_its_budget(codec, tiles):
 
 
 def test_the_digital_link_stays_under_capacity_and_falls_off_a_cliff(tiles):
-    link = jscc.DigitalImageLink("webp")
+    link = jscc.DigitalImageLink("webp", design_snr_db=10)
     mode = link.mode(32, 32, 0.1)
     assert 2 <= mode.k / mode.num_symbols < np.log2(11)
     expected = [compress(tile, "webp", mode.k // 8)[1] / 255 for tile in tiles[:3]]
-    np.testing.assert_allclose(link(tiles[:3], 0.1), expected, atol=1e-6)
-    assert (link(tiles[:3], 10.0) == 0.5).all()
+    np.testing.assert_allclose(link(tiles[:3], 0.05), expected, atol=1e-6)
+    assert (link(tiles[:3], 0.3) == 0.5).all()
+    assert (jscc.DigitalImageLink("webp")(tiles[:3], 10.0) == 0.5).all()
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,8 @@ class Stages:
 
     def __init__(self, training: Images, size: Size, paper_size: bool) -> None:
         self._training, self._size, self._paper_size = training, size, paper_size
+        #: A short run cannot train for the paper's, and keeps that of the link it starts from.
+        self.ratio = PHOTO_RATIO if size is Size.FULL or paper_size else 1 / 8
         sizes = size.pick(
             tiny=(32, 2, (1, 1, 1)),
             quick=(2048, 16, (20, 10, 10)),
@@ -84,9 +86,9 @@ class Stages:
             sizes = 4096, 16, (200_000, 100_000, 20_000)
         self._num_blocks, self._batch_size, self._num_steps = sizes
 
-    def ends(self, ratio: float = PHOTO_RATIO, snr_db: Any = (5, 20)) -> sd.ImageLink:
+    def ends(self, ratio: float | None = None, snr_db: Any = (5, 20)) -> sd.ImageLink:
         """The first stage, in fading. The small network does not start from nothing."""
-        link = unspread_link(ratio, self._paper_size)
+        link = unspread_link(ratio or self.ratio, self._paper_size)
         if not self._paper_size:
             _take_what_fits(link, self._start)
         self._fit(link, snr_db, self._num_steps[0], 1e-3, train_encoder=True)

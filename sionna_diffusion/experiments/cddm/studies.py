@@ -182,7 +182,7 @@ def denoisers(size: Size, data: Path | None = None, paper_size: bool = False) ->
         links: dict[str, Any] = {n: stages.decoder(ends, channel, d) for n, d in compared.items()}
         if size is not Size.TINY:
             fading = sd.RayleighFading() if channel == FADING else None
-            links[DIGITAL] = sd.baselines.DigitalImageLink("jpeg2000", PHOTO_RATIO, fading)
+            links[DIGITAL] = sd.baselines.DigitalImageLink("jpeg2000", stages.ratio, fading)
         tables.append(_quality(links, channel, test, snrs))
     table = pd.concat(tables, ignore_index=True)
     drawn = {
@@ -211,11 +211,11 @@ def ratios(size: Size, data: Path | None = None, paper_size: bool = False) -> Re
 
     chosen = PHOTO_RATIOS[size.pick(tiny=3, quick=2, full=0) :]
     by_ratio = pd.concat([measured(ratio, 10, 10) for ratio in chosen], ignore_index=True)
-    by_snr = measured(PHOTO_RATIO, 20, size.pick(tiny=[20], quick=[5, 20], full=[5, 10, 15, 20]))
+    by_snr = measured(stages.ratio, 20, size.pick(tiny=[20], quick=[5, 20], full=[5, 10, 15, 20]))
     summary = [
         "Mean PSNR in dB, trained and tested at 10 dB:",
         side_by_side(by_ratio, ["channel", "ratio"], "curve", "psnr_db", "{:.2f}"),
-        "\nAt ratio 3/128, trained at 20 dB alone:",
+        f"\nAt ratio {128 * stages.ratio:g}/128, trained at 20 dB alone:",
         side_by_side(by_snr, ["channel", "snr_db"], "curve", "psnr_db", "{:.2f}"),
     ]
     drawn = {

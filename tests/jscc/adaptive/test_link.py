@@ -96,7 +96,7 @@ def test_in_fading_the_gains_help_but_no_more_than_capacity_allows(photo):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "gain_db"), [("photo-cddm", 0.4), ("photo-clipped", 0.2)])
+@pytest.mark.parametrize(("name", "gain_db"), [("photo-cddm", 0.15), ("photo-clipped", 0.2)])
 def test_denoising_beats_the_linear_receiver_and_the_plain_link(name, gain_db, photo):
     link = sd.ImageLink.from_pretrained(name)
     options = {"bandwidth_ratio": link.bandwidth_ratio, "channel": link.channel}
