@@ -3,12 +3,7 @@
 A channel is ``[..., num_ant, num_subcarriers]``.
 """
 
-from sionna_diffusion.nearfield._array import (
-    Dictionary,
-    angular_dictionary,
-    polar_dictionary,
-    steering_vectors,
-)
+from sionna_diffusion.nearfield._array import steering_vectors
 from sionna_diffusion.nearfield._baselines import (
     SampleLMMSE,
     genie_least_squares,
@@ -16,19 +11,22 @@ from sionna_diffusion.nearfield._baselines import (
     parameter_limit,
     sigw,
 )
-from sionna_diffusion.nearfield._channel import NearFieldChannel, Paths, from_sionna, to_sionna
+from sionna_diffusion.nearfield._channel import NearFieldChannel, Paths, Paths3D, from_sionna, to_sionna
 from sionna_diffusion.nearfield._combiner import HybridCombiner
+from sionna_diffusion.nearfield._dictionary import Dictionary, Dictionary3D, angular_dictionary, polar_dictionary
 from sionna_diffusion.nearfield._off_grid import OffGridEstimator
 from sionna_diffusion.nearfield._refiner import DiffusionRefiner
 from sionna_diffusion.nearfield._somp import PolarSOMP
 
 __all__ = [
     "Dictionary",
+    "Dictionary3D",
     "DiffusionRefiner",
     "HybridCombiner",
     "NearFieldChannel",
     "OffGridEstimator",
     "Paths",
+    "Paths3D",
     "PolarSOMP",
     "SampleLMMSE",
     "angular_dictionary",

@@ -1,132 +1,185 @@
-"""A uniform linear array at half-wavelength spacing: its steering vectors and dictionaries."""
+"""The antennas' positions, and their response to a spherical wave.
 
+A path's *place* is its direction's cosine with each of the array's axes, and then its *nearness*,
+1 / distance. A line has one axis, a plane two, and any other array three.
+"""
+
+import copy
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.constants import speed_of_light
+from scipy.spatial import KDTree
 
 from sionna_diffusion.core._checks import check_data, check_integer, check_positive
 from sionna_diffusion.core._types import Tensor
 
 MAX_ANTENNAS = 4096
-MAX_DICTIONARY_ENTRIES = 2**27
-#: Sets the coherence of neighbouring rings, as in Cui and Dai's polar dictionary.
-_BETA = 1.2
-#: The paper's nearest ring, 3 m, in apertures of its array.
-_NEAREST_APERTURES = 2.19
+#: Positions that went through single precision are no more exact than this share of their size.
+_ROUNDING = 2e-6
+_POLARIZATIONS = "A dual-polarized array has two in each place; estimate each polarization alone."
 
 
-class Dictionary(NamedTuple):
-    """Holds a grid of array responses, the atoms, with the angle and distance of each.
+def _check_positions(positions: Any, num_ant: int, wavelength: float) -> np.ndarray:
+    if hasattr(positions, "normalized_positions"):  # Sionna RT's array
+        places = np.array(positions.normalized_positions, float).T * wavelength
+        positions = np.tile(places, (positions.num_ant // len(places), 1))
+    data = check_data("positions", getattr(positions, "ant_pos", positions))
+    if data.ndim != 2 or data.shape[1] != 3 or np.iscomplexobj(data):
+        raise ValueError(
+            f"positions has shape {data.shape} and dtype {data.dtype}; use real [{num_ant}, 3], "
+            "with each antenna's x, y and z in metres."
+        )
+    if len(data) != num_ant:
+        raise ValueError(f"positions has {len(data)} antennas, but num_ant is {num_ant}.")
+    data = data.astype(float)
+    distances, nearest = KDTree(data).query(data, 2)
+    if distances[:, 1].min() <= _ROUNDING * np.abs(data).max():
+        first, second = sorted(nearest[np.argmin(distances[:, 1])])
+        raise ValueError(
+            f"positions has antennas {first} and {second} in one place. {_POLARIZATIONS}"
+        )
+    return data
 
-    ``atoms`` is ``[num_ant, S]``, with columns of unit norm. A plane wave has an infinite distance.
-    """
 
-    atoms: np.ndarray
-    angle_deg: np.ndarray
-    distance: np.ndarray
+def _orthonormal(vectors: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt on rows of at most unit length, without those that add little."""
+    basis = np.zeros((0, 3))
+    for vector in vectors:
+        rest = vector - vector @ basis.T @ basis
+        if np.linalg.norm(rest) > 0.5:
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+    return basis
 
 
 class Array:
-    """Positions are given by the sine of the angle and by the *nearness*, 1 / distance."""
+    """Without ``positions``, a line along y at half-wavelength spacing.
 
-    def __init__(self, num_ant: int, carrier_frequency: float) -> None:
+    ``centred`` has the positions from their mean, and ``offsets`` ``[rank, num_ant]`` the same
+    along the ``axes``, of which the first is the longest.
+    """
+
+    def __init__(self, num_ant: int, carrier_frequency: float, positions: Any = None) -> None:
         self.num_ant = check_integer("num_ant", num_ant, 2, MAX_ANTENNAS)
         self.carrier_frequency = check_positive("carrier_frequency", carrier_frequency)
         self.wavelength = speed_of_light / self.carrier_frequency
         self.wavenumber = 2 * math.pi / self.wavelength
-        self.aperture = self.num_ant * self.wavelength / 2
-        #: A fitted path stays just outside the circle through the array's ends.
+        self.positions = None
+        points = np.outer(np.arange(self.num_ant), [0, self.wavelength / 2, 0])
+        if positions is not None:
+            points = self.positions = _check_positions(positions, self.num_ant, self.wavelength)
+            points.flags.writeable = False
+        self.centred = points - points.mean(0)
+
+        principal = np.linalg.eigh(self.centred.T @ self.centred)[1].T
+        rounding = _ROUNDING * np.abs(points).max()
+        spanned = principal[np.abs(self.centred @ principal.T).max(0) > rounding]
+        # As near to y, z and x as can be, since the principal axes of a square are arbitrary.
+        axes = _orthonormal((spanned.T @ spanned)[[1, 2, 0]])
+        spreads = (np.std(self.centred @ axes.T, 0) / np.std(self.centred)).round(3)
+        self.axes, self.rank = axes[np.argsort(-spreads, kind="stable")], len(axes)
+        #: The real numbers of a complex gain, a delay, a distance, and one or two angles.
+        self.parameters_per_path = 4 + min(self.rank, 2)
+        self.offsets = self.axes @ self.centred.T
+        #: The side from which paths are taken to come, where the array cannot tell.
+        self._normal = _orthonormal(np.vstack([axes, np.eye(3)]))[self.rank :][:1].sum(0)
+        #: Each antenna's number when they are counted along the first axis, and then the others.
+        self.ranks = np.argsort(np.lexsort((self.offsets[::-1] / self.wavelength).round(2)))
+        #: Along each axis, the length of the continuous aperture with as wide a beam.
+        self.lengths = np.sqrt(12 * self.offsets.var(1) + self.wavelength**2 / 4)
+        self.aperture = 2 * float(np.linalg.norm(self.centred, axis=1).max()) + self.wavelength / 2
+        #: A fitted path stays just outside the sphere around the array.
         self.max_nearness = 1.9 / self.aperture
-        self.offsets = (np.arange(self.num_ant) - (self.num_ant - 1) / 2) * self.wavelength / 2
 
-    def phases(self, sine: Tensor, nearness: Tensor, offsets: Tensor) -> Tensor:
+    def in_order(self) -> "Array":
+        """The same array, with its antennas sorted by their ``ranks``."""
+        array, order = copy.copy(self), np.argsort(self.ranks)
+        array.centred, array.offsets = self.centred[order], self.offsets[:, order]
+        array.ranks = self.ranks[order]
+        return array
+
+    def phases(self, place: Sequence[Tensor], offsets: Sequence[Tensor]) -> Tensor:
         """The phases of (2), for arrays or tensors, in a form that stays exact far away."""
-        excess = offsets * (offsets * nearness - 2 * sine)
-        return -self.wavenumber * excess / (1 + (1 + nearness * excess) ** 0.5)
+        excess, ratio = _lengths(place, offsets)
+        return -self.wavenumber * excess / (1 + ratio)
 
-    def atoms(self, sine: np.ndarray, nearness: np.ndarray) -> np.ndarray:
-        """Unit-norm steering vectors ``[..., num_ant, L]`` of positions ``[..., L]``."""
-        phases = self.phases(sine[..., None, :], nearness[..., None, :], self.offsets[:, None])
+    def amplitudes(self, place: Sequence[Tensor], offsets: Sequence[Tensor]) -> Tensor:
+        """The distance from the array's centre over that from each antenna."""
+        return 1 / _lengths(place, offsets)[1]
+
+    def atoms(self, places: np.ndarray) -> np.ndarray:
+        """Unit-norm steering vectors ``[..., num_ant, L]`` of places ``[rank + 1, ..., L]``."""
+        phases = self.phases(list(places[..., None, :]), list(self.offsets[..., None]))
         return (np.cos(phases) + 1j * np.sin(phases)) / math.sqrt(self.num_ant)
 
-    def amplitudes(self, sine: Tensor, nearness: Tensor, offsets: Tensor) -> Tensor:
-        """The distance from the array's centre over that from each antenna."""
-        return (1 + nearness * offsets * (offsets * nearness - 2 * sine)) ** -0.5
-
-    def log_slopes(self, sine: np.ndarray, nearness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Derivatives ``[2, num_ant, L]`` by the sine and by the nearness.
+    def log_slopes(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Derivatives ``[rank + 1, num_ant, L]`` by the rows of ``places``.
 
         The first are those of `phases`, and the second those of the logarithm of `amplitudes`.
         """
-        offsets = self.offsets[:, None]
-        excess = offsets * (offsets * nearness - 2 * sine)
-        root = np.sqrt(1 + nearness * excess)
-        by_nearness = (offsets**2 - (excess / (1 + root)) ** 2) / (2 * root)
-        growths = np.array([nearness * offsets, -(excess + nearness * offsets**2) / 2]) / root**2
-        return self.wavenumber * np.array([offsets / root, -by_nearness]), growths
+        offsets, nearness = self.offsets[..., None], places[-1]
+        (excess, ratio), squares = _lengths(list(places), list(offsets)), np.sum(offsets**2, 0)
+        by_nearness = ((excess / (1 + ratio)) ** 2 - squares) / (2 * ratio)
+        turns = np.array([*(offsets / ratio), by_nearness])
+        growths = np.array([*(nearness * offsets), -(excess + nearness * squares) / 2]) / ratio**2
+        return self.wavenumber * turns, growths
 
-    def grid(
-        self, is_polar: bool, oversampling: int | None, min_distance: float | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The sine and nearness of each atom of a dictionary, if that is not too large."""
-        if oversampling is None:
-            oversampling = 2 if is_polar else 1
-        count = self.num_ant * check_integer("oversampling", oversampling, 1, 64)
-        sines = (2 * np.arange(count) + 1) / count - 1
-        if min_distance is None:
-            min_distance = _NEAREST_APERTURES * self.aperture
-        first_ring = self.aperture**2 * (1 - sines**2) / (2 * self.wavelength * _BETA**2)
-        sizes = 1 + is_polar * np.floor(first_ring / check_positive("min_distance", min_distance))
-        most = MAX_DICTIONARY_ENTRIES // self.num_ant
-        if sizes.sum() > most:
-            fewer = int(most / (1 + is_polar * first_ring.mean() / min_distance) / self.num_ant)
-            advice = (
-                f"Lower oversampling to {fewer}."
-                if fewer
-                else "Leave out oversampling, and raise min_distance."
-            )
-            if count < most:
-                enough = math.ceil(100 * first_ring.sum() / (most - count)) / 100
-                advice = f"Raise min_distance from {min_distance:.3g} m to {enough} m."
-            raise ValueError(
-                f"The dictionary would have {sizes.sum():,.0f} atoms of {self.num_ant} entries, "
-                f"and the limit is {MAX_DICTIONARY_ENTRIES:,} entries. {advice}"
-            )
-        angles = np.repeat(np.arange(count), sizes.astype(int))
-        rings = np.arange(len(angles)) - np.searchsorted(angles, angles)
-        return sines[angles], rings / first_ring[angles]
+    def confined(self, places: np.ndarray) -> np.ndarray:
+        """The nearest places that a path can have."""
+        norms = np.linalg.norm(places[:-1], axis=0)
+        directions = places[:-1] / (norms if self.rank == 3 else np.maximum(norms, 1))
+        return np.vstack([directions, np.clip(places[-1], 0, self.max_nearness)])
 
-    def sensed_atoms(
-        self, sensing: np.ndarray, sine: np.ndarray, nearness: np.ndarray, dtype: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """``sensing @ atoms`` with unit-norm columns, and the norms removed."""
-        sensed, sensing = np.empty((len(sensing), len(sine)), dtype), sensing.astype(dtype)
-        norms = np.empty(len(sine))
-        for start in range(0, len(sine), 1024):
-            part = slice(start, start + 1024)
-            columns = sensing @ self.atoms(sine[part], nearness[part]).astype(dtype)
-            norms[part] = np.linalg.norm(columns, axis=0)
-            # A combiner may be blind to an atom, which then must not be picked.
-            norms[part][norms[part] < 1e-4] = np.inf
-            sensed[:, part] = columns / norms[part]
-        return sensed, norms
+    def tangents(self, places: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """Projectors ``[rank + 1, rank + 1, L]`` without the moves that `confined` would undo."""
+        directions, nearness = np.vstack([places[:-1], 0 * places[-1]]), places[-1]
+        is_leaving = (np.sum(directions**2, 0) > 1 - 1e-9) & (np.sum(directions * pulls, 0) >= 0)
+        blocked = directions * (is_leaving | (self.rank == 3))
+        tangents = np.eye(len(places))[..., None] - blocked[:, None] * blocked
+        tangents[-1, -1] = np.where(pulls[-1] < 0, nearness > 0, nearness < self.max_nearness)
+        return tangents
+
+    def coordinates(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The azimuth in degrees, the distance in metres, and the elevation in degrees."""
+        rest = np.sqrt(np.maximum(1 - np.sum(places[:-1] ** 2, 0), 0))
+        direction = np.moveaxis(places[:-1], 0, -1) @ self.axes + rest[..., None] * self._normal
+        x, y, z = np.moveaxis(direction, -1, 0)
+        with np.errstate(divide="ignore"):
+            distance = 1 / places[-1]
+        return np.degrees(np.arctan2(y, x)), distance, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def as_position(sine: np.ndarray, nearness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The angle in degrees and the distance in metres."""
-    with np.errstate(divide="ignore"):
-        return np.degrees(np.arcsin(sine)), 1 / nearness
+def _lengths(place: Sequence[Tensor], offsets: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """``(r_n^2 - r^2) / r`` and ``r_n / r``, for a distance ``r_n`` from each antenna."""
+    *cosines, nearness = place
+    excess = sum(x * (x * nearness - 2 * c) for x, c in zip(offsets, cosines, strict=True))
+    # A search may try cosines that no direction has.
+    return excess, abs(1 + nearness * excess) ** 0.5
+
+
+def unit_vector(azimuth_deg: Tensor, elevation_deg: Tensor, library: Any = np) -> list[Tensor]:
+    """The x, y and z of a direction, computed with NumPy or with Keras's ``ops``."""
+    azimuth, elevation = azimuth_deg * (math.pi / 180), elevation_deg * (math.pi / 180)
+    level = library.cos(elevation)
+    return [level * library.cos(azimuth), level * library.sin(azimuth), library.sin(elevation)]
 
 
 def steering_vectors(
-    num_ant: int, carrier_frequency: float, angle_deg: Any, distance: Any = math.inf
+    num_ant: int,
+    carrier_frequency: float,
+    angle_deg: Any,
+    distance: Any = math.inf,
+    elevation_deg: Any = 0.0,
+    *,
+    positions: Any = None,
 ) -> np.ndarray:
-    """Returns the array's unit-norm responses to spherical waves from the given positions.
+    """Returns the array's unit-norm responses to spherical waves from the given places.
 
-    Angles and distances ``[..., L]`` give responses ``[..., num_ant, L]``. The angle is measured
-    from broadside. The distance and the phase refer to the array's centre.
+    Angles and distances ``[..., L]`` give responses ``[..., num_ant, L]``. The angle is the
+    azimuth, from broadside (x) towards y, and the elevation rises towards z. The distance and the
+    phase refer to the array's centre. ``positions`` is as for `NearFieldChannel`.
 
     Examples
     --------
@@ -138,35 +191,8 @@ def steering_vectors(
         nearness = 1 / np.asarray(distance, float)
     if not np.all((nearness >= 0) & np.isfinite(nearness)):
         raise ValueError(f"distance is {distance!r:.60}; use metres above 0, or infinity.")
-    sine = np.sin(np.radians(np.atleast_1d(check_data("angle_deg", angle_deg)).astype(float)))
-    return Array(num_ant, carrier_frequency).atoms(*np.broadcast_arrays(sine, nearness))
-
-
-def polar_dictionary(
-    num_ant: int, carrier_frequency: float, min_distance: float | None = None, oversampling: int = 2
-) -> Dictionary:
-    """Returns array responses on a grid of angles and distances, for `PolarSOMP` to pick from.
-
-    The angles are uniform in their sine, and each has one plane wave and rings of spherical ones.
-    Rings lie at ``Z / s`` for s = 1, 2, ... down to ``min_distance``, by default 2.19 apertures
-    (3 m for 256 antennas at 28 GHz), with ``Z = aperture^2 cos^2(angle) / (2.88 wavelength)``.
-    There are ``oversampling * num_ant`` angles, and at most 2^27 entries in all.
-
-    Examples
-    --------
-    >>> sd.nearfield.polar_dictionary(64, 28e9).atoms.shape
-    (64, 498)
-    """
-    array = Array(num_ant, carrier_frequency)
-    grid = array.grid(True, oversampling, min_distance)
-    return Dictionary(array.atoms(*grid), *as_position(*grid))
-
-
-def angular_dictionary(num_ant: int, oversampling: int = 1) -> Dictionary:
-    """Returns plane-wave responses at ``oversampling * num_ant`` angles, uniform in their sine.
-
-    Without oversampling, which is the default, they form a unitary matrix.
-    """
-    array = Array(num_ant, speed_of_light)
-    grid = array.grid(False, oversampling, None)
-    return Dictionary(array.atoms(*grid), *as_position(*grid))
+    array = Array(num_ant, carrier_frequency, positions)
+    azimuth = np.atleast_1d(check_data("angle_deg", angle_deg)).astype(float)
+    elevation = check_data("elevation_deg", elevation_deg).astype(float)
+    *direction, nearness = np.broadcast_arrays(*unit_vector(azimuth, elevation), nearness)
+    return array.atoms(np.array([*np.tensordot(array.axes, direction, 1), nearness]))

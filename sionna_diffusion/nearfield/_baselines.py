@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize
+from scipy.constants import speed_of_light
 
 from sionna_diffusion.core._backend import backend
 from sionna_diffusion.core._checks import check_choice, check_data, check_integer, check_variance
 from sionna_diffusion.core._isolation import isolated
 from sionna_diffusion.core._matrices import eigen
 from sionna_diffusion.core._tensors import aligned_shape, to_numpy
+from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._channel_data import as_channels
 from sionna_diffusion.nearfield._combiner import HybridCombiner, check_combiner, check_rows
-from sionna_diffusion.nearfield._path_model import PARAMETERS_PER_PATH
 from sionna_diffusion.nearfield._somp import PolarSOMP
 
 _MAX_FULL_SAMPLES = 8192
@@ -58,13 +59,17 @@ def genie_least_squares(combiner: HybridCombiner, y: Any, steering: Any) -> np.n
     return steering @ (np.linalg.pinv(combiner._model.sensing @ steering, 1e-6) @ y)
 
 
-def parameter_limit(combiner: HybridCombiner, no: Any, num_paths: int, num_subcarriers: int) -> Any:
+def parameter_limit(
+    combiner: HybridCombiner, no: Any, num_paths: int, num_subcarriers: int, *, positions: Any = None
+) -> Any:
     """Returns the mean squared error of an efficient unbiased estimator that fits the paths.
 
-    A path has five real parameters: its complex gain, angle, distance and delay. For a channel of
-    unit power the result is an NMSE: ``2.5 * L * no / (Q * N_RF * K)``, for L paths, Q pilots, N_RF
-    chains and K subcarriers. An estimator that knows a prior can do better where a parameter is
-    barely measurable, such as the distance of a far source.
+    Such a fit keeps the noise along each of its real parameters, which has the power ``no / 2``.
+    On a line a path has five: its complex gain, angle, distance and delay. For a channel of unit
+    power the result is an NMSE: ``2.5 * L * no / (Q * N_RF * K)``, for L paths, Q pilots, N_RF
+    chains and K subcarriers. On ``positions`` that are not a line, the elevation makes it 3 in the
+    place of 2.5. An estimator that knows a prior can do better where a parameter is barely
+    measurable, such as the distance of a far source.
 
     Examples
     --------
@@ -72,8 +77,9 @@ def parameter_limit(combiner: HybridCombiner, no: Any, num_paths: int, num_subca
     >>> round(float(10 * np.log10(limit)), 1)
     -44.4
     """
-    count = PARAMETERS_PER_PATH / 2 * check_integer("num_paths", num_paths)
-    looks = check_combiner(combiner)._model.gain * combiner.num_ant
+    array = Array(check_combiner(combiner).num_ant, speed_of_light, positions)
+    count = array.parameters_per_path / 2 * check_integer("num_paths", num_paths)
+    looks = combiner._model.gain * combiner.num_ant
     no = check_variance("no", check_data("no", no))
     return count * no / (looks * check_integer("num_subcarriers", num_subcarriers))
 
@@ -89,11 +95,13 @@ def sigw(somp: PolarSOMP, y: Any, no: Any, num_iter: int = 30) -> np.ndarray:
     """
     if not isinstance(somp, PolarSOMP):
         raise ValueError(f"somp is a {type(somp).__name__}; use a PolarSOMP.")
+    if not isinstance(somp.dictionary, str):
+        raise ValueError("somp has your own dictionary, whose atoms have no places to move.")
     white, num_iter = _whitened(somp.combiner, y), check_integer("num_iter", num_iter)
     with backend.no_gradients():
-        prepared = somp._prepare(somp._convert("y", y), somp._convert("no", no))[0]
+        prepared = somp._prepare(somp._convert("y", y), somp._convert("no", no)).y
         supports = to_numpy(somp._pursuit(prepared.transposed(), somp.num_atoms).indices)
-    starts = to_numpy(somp._table).astype(float)[supports, :2]
+    starts = to_numpy(somp._table).astype(float)[supports]
     problems = zip(
         white.reshape(-1, *white.shape[-2:]), _noise(no, white).flat, starts, strict=True
     )
@@ -105,8 +113,8 @@ def _sigw(
     somp: PolarSOMP, y: np.ndarray, no: float, start: np.ndarray, num_iter: int
 ) -> np.ndarray:
     array, sensing, energy = somp._array, somp._model.sensing, np.vdot(y, y).real or 1.0
-    # Steps of about one atom in either coordinate.
-    units = np.array([[1 / array.num_ant], [4 * array.wavelength / array.aperture**2]])
+    # Steps of about one atom in each coordinate.
+    units = array.wavelength * np.append(0.5 / array.lengths, 4 / array.aperture**2)[:, None]
     nearest = array.max_nearness if somp.dictionary == "polar" else 0.0
 
     def fit(atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,37 +124,37 @@ def _sigw(
         return gains, y - sensed @ gains, inverse.diagonal().real
 
     def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        positions = flat.reshape(2, -1) * units
-        atoms = array.atoms(*positions)
-        slopes = 1j * array.log_slopes(*positions)[0] * atoms
+        places = flat.reshape(len(units), -1) * units
+        atoms = array.atoms(places)
+        slopes = 1j * array.log_slopes(places)[0] * atoms
         gains, residual, _ = fit(atoms)
         pull = sensing.T @ (residual.conj() @ gains.T)
         gradient = -2 * np.sum(slopes * pull, axis=1).real
         return np.vdot(residual, residual).real / energy, (gradient * units).ravel() / energy
 
-    positions = start.T
-    while positions.size:
+    places = start.T
+    while places.size:
         low, high = (
-            np.repeat(np.array(b) / units[:, 0], positions.shape[1])
-            for b in ([-1, 0], [1, nearest])
+            np.repeat(np.array(b) / units[:, 0], places.shape[1])
+            for b in ([-1] * array.rank + [0], [1] * array.rank + [nearest])
         )
         found = optimize.minimize(
             cost,
-            (positions / units).ravel(),
+            (places / units).ravel(),
             jac=True,
             bounds=optimize.Bounds(low, high),
             options={"maxiter": num_iter, "ftol": 1e-7, "gtol": 1e-9},
         )
-        moved = positions = found.x.reshape(2, -1) * units
-        while positions.size:
-            gains, _, variances = fit(array.atoms(*positions))
+        moved = places = found.x.reshape(len(units), -1) * units
+        while places.size:
+            gains, _, variances = fit(array.atoms(places))
             worth = np.mean(np.abs(gains) ** 2, axis=1) / variances
             if worth.min() >= 2 * no:
                 break
-            positions = np.delete(positions, np.argmin(worth), axis=1)
-        if positions is moved:
+            places = np.delete(places, np.argmin(worth), axis=1)
+        if places is moved:
             break
-    atoms = array.atoms(*positions)
+    atoms = array.atoms(places)
     return atoms @ fit(atoms)[0]
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sionna_diffusion.nearfield._path_model import PARAMETERS_PER_PATH, Fit
+from sionna_diffusion.nearfield._path_model import TILT, Fit
 
 #: Found paths worth up to this many prices tell how many more lie just under the price.
 _WEAK = 10.0
@@ -19,7 +19,7 @@ def expected_error(fit: Fit, no: float, path_price: float) -> float:
     of a good fit. What a fit misses lies mostly at the delays or the angles of its paths, so those
     parts of the residual are each checked against their own, much smaller noise.
     """
-    fitted = len(fit.gains) * PARAMETERS_PER_PATH / 2
+    fitted = (len(fit.gains) * fit.model.array.parameters_per_path + np.count_nonzero(fit.values[TILT])) / 2
     energies, counts = _parts(fit)
     counts[0] -= fitted
     excess, swings = energies - no * counts, no * np.sqrt(np.maximum(counts, 1))
@@ -39,9 +39,8 @@ def _parts(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     if not len(fit.gains):
         return np.array([fit.cost]), np.array([fit.residual.size], float)
     model, (num_rows, num_columns) = fit.model, fit.residual.shape
-    atoms = model.mean_atoms(model.atoms(fit.positions, fit.spans))
-    angles = _neighbourhood(atoms, model.array.offsets, model.sensing)
-    delays = _neighbourhood(model.spectra(fit.positions).sum(1), model.subcarriers)
+    angles = _neighbourhood(model.mean_atoms(fit.atoms), model.array.offsets, model.sensing)
+    delays = _neighbourhood(fit.spectra.sum(1), model.subcarriers[None])
     at_angles, at_delays = angles.conj().T @ fit.residual, fit.residual @ delays.conj()
     both, by_angle, by_delay = (
         np.vdot(part, part).real for part in (at_angles @ delays.conj(), at_angles, at_delays)
@@ -55,8 +54,8 @@ def _parts(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 def _neighbourhood(
     vectors: np.ndarray, places: np.ndarray, sensing: np.ndarray | None = None
 ) -> np.ndarray:
-    """An orthonormal basis of the columns of ``vectors``, each also tapered by a parabola."""
-    ramp = (places - places.mean())[:, None] / (places.std() or 1)
-    tapered = np.hstack([vectors, vectors * ramp, vectors * (ramp**2 - 1)])
+    """An orthonormal basis of the columns of ``vectors``, also tapered along each axis."""
+    ramps = [(axis - axis.mean())[:, None] / (axis.std() or 1) for axis in places]
+    tapered = np.hstack([vectors, *(vectors * taper for r in ramps for taper in (r, r**2 - 1))])
     basis, values, _ = np.linalg.svd(tapered if sensing is None else sensing @ tapered, False)
     return basis[:, values**2 > _MIN_SHARE * values[0] ** 2]

@@ -7,30 +7,31 @@ import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from sionna_diffusion.core._backend import backend, ops
-from sionna_diffusion.core._checks import check_integer, check_integers, check_positive
+from sionna_diffusion.core._checks import check_choice, check_integer, check_integers, check_positive
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_numpy
 from sionna_diffusion.core._types import Tensor
-from sionna_diffusion.nearfield._array import Array, as_position
-from sionna_diffusion.nearfield._channel import Paths
+from sionna_diffusion.nearfield._array import Array
+from sionna_diffusion.nearfield._channel import Paths, Paths3D
 from sionna_diffusion.nearfield._combiner import HybridCombiner, check_combiner
-from sionna_diffusion.nearfield._estimator import Estimator
+from sionna_diffusion.nearfield._estimator import Batch, Estimator
 from sionna_diffusion.nearfield._path_fit import PathFitter
-from sionna_diffusion.nearfield._path_model import Fit, visibility
+from sionna_diffusion.nearfield._path_model import DELAY, PLACE, Fit, visibility
 
 _MAX_SUBCARRIER = 2**13
 
 
 @register
 class OffGridEstimator(Estimator):
-    """Estimates a channel by fitting the gain, angle, distance and delay of each of its paths.
+    """Estimates a channel by fitting the gain, angles, distance and delay of each of its paths.
 
     It finds the number of paths itself. It adds the path that best matches the residual, refines
     all paths together by Gauss-Newton, and stops when another would explain no more than noise
-    does. By the same rule it finds out whether the channel has beam squint, and whether a path
-    reaches only a stretch of the array. On a few specular paths it comes close to
-    `nearfield.parameter_limit`. It runs in NumPy: not under XLA, and with no gradient.
+    does. By the same rule it finds out whether the channel has beam squint, whether a path's
+    amplitude changes across the array, and whether it reaches only a stretch of the array's longer
+    side. On a few specular paths it comes close to `nearfield.parameter_limit`. It runs in NumPy:
+    not under XLA, and with no gradient.
 
     Parameters
     ----------
@@ -44,6 +45,11 @@ class OffGridEstimator(Estimator):
         The subcarrier of each column of ``y``, counted from the carrier. A grid stands for its
         effective subcarriers. By default they are adjacent, but for a DC null if a channel shows
         one. Give this if there are other gaps.
+    positions : optional
+        Of the antennas, as for `NearFieldChannel`. The default is a half-wavelength line.
+    beam_squint, amplitude_variation : bool, optional
+        Whether each antenna has its own delay, and its own amplitude. By default each channel's
+        measurements decide.
 
     Input
     -----
@@ -76,38 +82,50 @@ class OffGridEstimator(Estimator):
         max_paths: int = 32,
         min_distance: float | None = None,
         subcarriers: Any = None,
+        positions: Any = None,
+        beam_squint: bool | None = None,
+        amplitude_variation: bool | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.combiner = check_combiner(combiner)
-        self._attach(combiner)
-        array = Array(combiner.num_ant, carrier_frequency)
-        self.carrier_frequency = array.carrier_frequency
+        self._attach(combiner, Array(combiner.num_ant, carrier_frequency, positions))
         self.subcarrier_spacing = check_positive("subcarrier_spacing", subcarrier_spacing)
         self.max_paths = check_integer("max_paths", max_paths, 1, 256)
-        self._fitter = PathFitter(array, self._model.sensing, min_distance, self.subcarrier_spacing)
+        effects = {"beam_squint": beam_squint, "amplitude_variation": amplitude_variation}
+        self.beam_squint, self.amplitude_variation = (
+            check_choice(name, value, (None, False, True)) for name, value in effects.items()
+        )
+        sensing = self._model.sensing[:, np.argsort(self._array.ranks)]
+        self._fitter = PathFitter(
+            self._array.in_order(), sensing, min_distance, self.subcarrier_spacing, effects
+        )
         self.min_distance = min_distance and float(min_distance)
         self.subcarriers = _check_subcarriers(subcarriers)
 
-    def paths(self, y: Tensor, no: Tensor) -> Paths:
+    def paths(self, y: Tensor, no: Tensor) -> Any:
         """Returns the fitted `Paths` as arrays ``[..., max_paths]``, the strongest first.
 
         It runs only eagerly. Entries beyond the paths found have gain 0, and NaN in the other
         fields. A plane wave has an infinite distance. Delays are known only modulo
         ``1 / subcarrier_spacing``, and are given from -1/8 to 7/8 of that. `visibility` tells which
-        antennas each path reaches.
+        antennas each path reaches. With ``positions`` the result is a `nearfield.Paths3D`. A flat
+        array cannot tell a path from its mirror image, and reports the one in front. Of a
+        direction, a line measures only the angle to itself.
         """
         leading, fits, scale = self._fits(y, no)
         gains = np.zeros((len(fits), self.max_paths), complex)
-        positions = np.full((3, *gains.shape), np.nan)
+        values = np.full((self._array.rank + 3, *gains.shape), np.nan)
         for row, fit in enumerate(fits):
             order = np.argsort(-np.abs(fit.gains))
             gains[row, : len(order)] = fit.gains[order]
-            positions[:, row, : len(order)] = fit.positions[:, order]
+            values[:, row, : len(order)] = fit.values[:, order]
         gains *= scale / math.sqrt(self._num_ant)
-        delays = ((positions[2] + 1 / 8) % 1 - 1 / 8) / self.subcarrier_spacing
-        fields = gains, *as_position(*positions[:2]), delays
-        return Paths(*(field.reshape(*leading, self.max_paths) for field in fields))
+        delays = ((values[DELAY] + 1 / 8) % 1 - 1 / 8) / self.subcarrier_spacing
+        angle_deg, distance, elevation_deg = self._array.coordinates(values[PLACE])
+        fields = gains, angle_deg, distance, delays, elevation_deg
+        arrays = [field.reshape(*leading, self.max_paths) for field in fields]
+        return Paths(*arrays[:-1]) if self.positions is None else Paths3D(*arrays)
 
     def visibility(self, y: Tensor, no: Tensor) -> np.ndarray:
         """Tells which antennas each of the `paths` reaches, as ``[..., max_paths, num_ant]``."""
@@ -115,17 +133,18 @@ class OffGridEstimator(Estimator):
         reached = np.zeros((len(fits), self.max_paths, self._num_ant), bool)
         for row, fit in zip(reached, fits, strict=True):
             spans = fit.spans[:, np.argsort(-np.abs(fit.gains))]
-            row[: len(fit.gains)] = visibility(spans, self._num_ant).T
+            row[: len(fit.gains)] = visibility(spans, self._num_ant)[self._array.ranks].T
         return reached.reshape(*leading, *reached.shape[1:])
 
     def _fits(self, y: Tensor, no: Tensor) -> tuple[tuple[int, ...], list[Fit], np.ndarray]:
         """The leading axes, a fit of each channel at unit power, and the scales removed."""
         (y, no), _ = self._convert_inputs((y, no), {})
-        white, no, scale = self._prepare(y, no)
-        rows = zip(to_numpy(white.joined()), to_numpy(no).ravel(), strict=True)
-        return tuple(y.shape[:-2]), [self._fit(*row)[0] for row in rows], to_numpy(scale)[:, 0]
+        batch = self._prepare(y, no)
+        rows = zip(batch.y.numpy(), to_numpy(batch.no).ravel(), strict=True)
+        fits = [self._fit(*row)[0] for row in rows]
+        return tuple(y.shape[:-2]), fits, to_numpy(batch.scale)[:, 0]
 
-    def _prepare(self, y: Tensor, no: Tensor) -> tuple[Split, Tensor, Tensor]:
+    def _prepare(self, y: Tensor, no: Tensor) -> Batch:
         prepared = super()._prepare(y, no)
         if self.subcarriers is not None and len(self.subcarriers) != y.shape[-1]:
             raise ValueError(
@@ -139,7 +158,8 @@ class OffGridEstimator(Estimator):
         y = y.astype(complex)
         return self._fitter(y, float(no), subcarriers, self.max_paths)
 
-    def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
+    def _estimate(self, batch: Batch) -> tuple[Split, Tensor]:
+        y, no = batch.y, batch.no
         rows = ops.stack([y.real, y.imag, ops.broadcast_to(no, ops.shape(y.real))], -1)
         shape = (self._num_ant, y.shape[2], 3)
         result = backend.on_host(self._estimate_rows, rows, shape, self._rdtype)
@@ -149,7 +169,7 @@ class OffGridEstimator(Estimator):
         result = np.empty((len(rows), self._num_ant, *rows.shape[2:]), rows.dtype)
         for row, output in zip(rows, result, strict=True):
             fit, error = self._fit(row[..., 0] + 1j * row[..., 1], row[0, 0, 2])
-            h_hat = fit.channel()
+            h_hat = fit.channel()[self._array.ranks]
             output[..., 0], output[..., 1] = h_hat.real, h_hat.imag
             output[..., 2] = error / (self._model.gain * h_hat.size)
         return result

@@ -1,25 +1,34 @@
 """Finds paths by greedy search, and refines them together by Gauss-Newton."""
 
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from sionna_diffusion.nearfield._array import Array
+from sionna_diffusion.nearfield._dictionary import grid, sensed_atoms
 from sionna_diffusion.nearfield._misfit import expected_error
-from sionna_diffusion.nearfield._path_model import Fit, PathModel
-from sionna_diffusion.nearfield._spans import count_edges, propose_spans
+from sionna_diffusion.nearfield._path_model import TILT, Fit, PathModel
+from sionna_diffusion.nearfield._spans import Proposal, count_edges, propose, stretches
 
 _DELAY_OVERSAMPLING = 4
 _NUM_CANDIDATE_DELAYS = 16
-#: Noise alone then passes the price of a new path, or of an edge, in well under 1% of searches.
+#: Noise alone then passes the price of a new path in well under 1% of searches.
 _MARGIN = 9.0
-#: In units of ``no``. The choice is between two models only, so chance has less room.
-_SQUINT_PRICE = 4.0
+#: Noise can cut only a weak path, and that has few places for an edge that differ.
+_EDGE_MARGIN = 3.0
+#: In units of ``no``, for none, one or both of squint and varying amplitudes. The choice is among
+#: few models, so chance has less room, and in nature the two come together.
+_EFFECT_PRICES = 0.0, 6.0, 4.0
+_TILT_PRICE = 6.0
 #: A path with about this share of the energy could be an error of single precision.
 _ROUNDING = 1e-9
 _MAX_ITERATIONS = 40
-_FEW_PATHS = 12
+_FEW_PATHS, _MANY_PATHS = 12, 48
+#: Beyond a few paths, a round adds this share of their number.
+_GROWTH = 0.125
 _MOST_SURPRISE = 4
 #: The correlation beyond which two paths may be one.
 _ALIKE = 0.3
@@ -29,13 +38,21 @@ class PathFitter:
     """For measurements ``y = sensing @ h + white noise``, one channel at a time."""
 
     def __init__(
-        self, array: Array, sensing: np.ndarray, min_distance: float | None, spacing: float
+        self,
+        array: Array,
+        sensing: np.ndarray,
+        min_distance: float | None,
+        spacing: float,
+        effects: dict[str, bool | None],
     ) -> None:
-        self.array, self.sensing, self.squint = array, sensing, spacing / array.carrier_frequency
-        self._grid = array.grid(True, None, min_distance)
-        self._adjoint_atoms = array.sensed_atoms(sensing, *self._grid, np.complex64)[0].conj().T
-        self.num_atoms = len(self._adjoint_atoms)
-        self.bounds = np.array([[-1, 0, -np.inf], [1, array.max_nearness, np.inf]])[..., None]
+        self.array, self.sensing, self.spacing = array, sensing, spacing / array.carrier_frequency
+        self.effects, self._grid = effects, grid(array, True, None, min_distance)
+        atoms = sensed_atoms(sensing, array.atoms, self._grid, np.complex64)[0]
+        self._adjoint_atoms, self.num_atoms = np.conj(atoms, out=atoms).T, atoms.shape[1]
+        self._plane_waves = self._grid[:, self._grid[-1] == 0]
+        self._adjoint_waves = array.atoms(self._plane_waves).astype(np.complex64).conj().T
+        self._adjoint_sensing = sensing.conj().T.astype(np.complex64)
+        self._antenna_gains = np.sum(np.abs(sensing) ** 2, 0)
 
     def __call__(
         self, y: np.ndarray, no: float, subcarriers: np.ndarray | None, max_paths: int
@@ -44,20 +61,48 @@ class PathFitter:
 
         Without ``subcarriers`` they are adjacent, but for a DC null if the data show one.
         """
-        search = _Search(self, y, no, subcarriers)
-        fit = search.run(max_paths)
+        search = _Search(self, y, no, subcarriers, max_paths)
+        fit = search.run()
         return fit, expected_error(fit, no, search.path_price)
 
     def strongest(self, residual: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
-        """The position on the grid that best matches ``residual``, as a column."""
-        size = _DELAY_OVERSAMPLING * (int(np.ptp(subcarriers)) + 1)
-        spread = np.zeros((len(residual), size), np.complex64)
-        spread[:, subcarriers - subcarriers.min()] = residual
-        by_delay = fft.ifft(spread)
-        delays = np.argsort(-np.sum(np.abs(by_delay) ** 2, axis=0))[:_NUM_CANDIDATE_DELAYS]
-        scores = np.abs(self._adjoint_atoms @ by_delay[:, delays])
-        atom, delay = np.unravel_index(np.argmax(scores), scores.shape)
-        return np.array([[self._grid[0][atom]], [self._grid[1][atom]], [delays[delay] / size]])
+        """The values on the grid that best match ``residual``, as a column."""
+        return _best_match(self._adjoint_atoms, self._grid, _by_delay(residual, subcarriers))[1]
+
+    def strongest_on_stretch(self, fit: Fit) -> Proposal:
+        """The plane wave on one of the `stretches` that best matches the residual.
+
+        An atom of the whole array catches only as much of such a path as the share that it reaches.
+        """
+        at_antennas = self._adjoint_sensing @ fit.residual.astype(np.complex64)
+        by_delay, best = _by_delay(at_antennas, fit.model.subcarriers), (0.0, fit.values, fit.spans)
+        for span in stretches(fit):
+            part = slice(*span)
+            match, new = _best_match(self._adjoint_waves[:, part], self._plane_waves, by_delay[part])
+            energy = self._antenna_gains[part].sum() * at_antennas.shape[1] / len(at_antennas)
+            if match > best[0] * energy:
+                spans = np.column_stack([fit.spans, span])
+                best = match / energy, np.hstack([fit.values, new]), spans
+        return best
+
+
+def _by_delay(rows: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
+    """Their correlations with delays that fill one OFDM symbol evenly."""
+    size = _DELAY_OVERSAMPLING * (int(np.ptp(subcarriers)) + 1)
+    spread = np.zeros((len(rows), size), np.complex64)
+    spread[:, subcarriers - subcarriers.min()] = rows
+    return fft.ifft(spread, norm="forward")
+
+
+def _best_match(
+    adjoint_atoms: np.ndarray, places: np.ndarray, by_delay: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The largest squared correlation at the strongest delays, and its values as a column."""
+    delays = np.argsort(-np.sum(np.abs(by_delay) ** 2, axis=0))[:_NUM_CANDIDATE_DELAYS]
+    scores = np.abs(adjoint_atoms @ by_delay[:, delays])
+    atom, delay = np.unravel_index(np.argmax(scores), scores.shape)
+    values = np.append(places[:, atom], [delays[delay] / by_delay.shape[1], 0])
+    return float(scores[atom, delay]) ** 2, values[:, None]
 
 
 class _Search:
@@ -67,48 +112,52 @@ class _Search:
     """
 
     def __init__(
-        self, fitter: PathFitter, y: np.ndarray, no: float, subcarriers: np.ndarray | None
+        self, fitter: PathFitter, y: np.ndarray, no: float, subcarriers: np.ndarray | None, max_paths: int
     ) -> None:
+        self._max_paths = max_paths
         self._fitter, self._y, self._num_ant = fitter, y, fitter.array.num_ant
         energy = float(np.vdot(y, y).real)
         self._no = max(no, _ROUNDING * energy)
         self.path_price = self._no * (math.log(fitter.num_atoms * y.shape[1]) + _MARGIN)
-        self._edge_price = self._no * (math.log(self._num_ant) + _MARGIN)
+        self._edge_price = self._no * (math.log(self._num_ant) + _EDGE_MARGIN)
+        is_even = fitter.effects["amplitude_variation"] is False
+        self._tilt_price = math.inf if is_even else _TILT_PRICE * self._no
         self._tolerance = 3 * math.sqrt(self._no / (energy or 1))
         self._adjacent = np.arange(y.shape[1]) - y.shape[1] // 2
         self._seeks_null = subcarriers is None and y.shape[1] >= 8
         self._subcarriers = self._adjacent if subcarriers is None else subcarriers
 
-    def _model(self, subcarriers: np.ndarray, has_squint: bool) -> PathModel:
-        given = self._fitter.array, self._fitter.sensing, subcarriers
-        if has_squint:
-            return PathModel(*given, self._fitter.squint, self._tolerance)
-        return PathModel(*given)
-
-    def run(self, max_paths: int) -> Fit:
+    def run(self) -> Fit:
         """The fit that no single change improves."""
-        model = self._model(self._subcarriers, False)
-        fit = model.solve(self._y, np.zeros((3, 0)), np.zeros((2, 0), int))
+        fitter, effects = self._fitter, self._fitter.effects
+        given = fitter.array, fitter.sensing, self._subcarriers, fitter.spacing, self._tolerance
+        model = PathModel(*given, **{name: bool(is_on) for name, is_on in effects.items()})
+        fit = model.solve(self._y, np.zeros((fitter.array.rank + 3, 0)), np.zeros((2, 0), int))
+        most = min(self._max_paths, _MANY_PATHS)
         # Pruning frees places and edges move, so the rounds are bounded apart from the paths.
-        for _ in range(3 * max_paths + 4):
-            start, fit = fit, self._best(fit, self._grown(fit, max_paths))
+        for _ in range(3 * self._max_paths + 4):
+            start, fit = fit, self._best(fit, self._grown(fit))
             # Many paths mean diffuse clusters, where spans take long and explain little.
-            if len(start.gains) <= _FEW_PATHS or (fit is start and len(fit.gains) < max_paths):
-                fit = self._cut(start, fit, max_paths)
+            if len(start.gains) <= _FEW_PATHS or (fit is start and len(fit.gains) < most):
+                fit = self._cut(start, fit)
             # Squint does not wait its turn, or further paths would come to imitate it.
             count = len(fit.gains)
-            if count and (fit is start or count.bit_count() == 1):
-                fit = self._switched(fit, fit.model.subcarriers, not fit.model.has_squint)
+            if count and (fit is start or count.bit_length() > len(start.gains).bit_length()):
+                for name in (name for name, is_on in effects.items() if is_on is None):
+                    fit = self._switched(fit, **{name: not getattr(fit.model, name)})
                 for subcarriers in self._with_null(fit):
-                    fit = self._switched(fit, subcarriers, fit.model.has_squint)
+                    fit = self._switched(fit, subcarriers=subcarriers)
             if fit is start and count <= _FEW_PATHS:
-                fit = self._thinned(fit, max_paths)
+                fit = self._thinned(fit)
             if fit is start:
                 break
         return fit
 
-    def _switched(self, fit: Fit, subcarriers: np.ndarray, has_squint: bool) -> Fit:
-        moved = self._model(subcarriers, has_squint).solve(self._y, fit.positions, fit.spans)
+    def _switched(self, fit: Fit, **changes: Any) -> Fit:
+        moved = dataclasses.replace(fit.model, **changes).solve(self._y, fit.values, fit.spans)
+        # An effect is nearly orthogonal to the paths' moves, so many paths need not settle to tell.
+        if len(fit.gains) > _FEW_PATHS and "subcarriers" not in changes and self._best(fit, moved) is fit:
+            return fit
         return self._best(fit, self._settled(moved))
 
     def _with_null(self, fit: Fit) -> list[np.ndarray]:
@@ -131,74 +180,90 @@ class _Search:
         offsets = np.arange(len(self._adjacent)) - place
         return offsets + (offsets >= 0)
 
-    def _grown(self, fit: Fit, max_paths: int) -> Fit:
-        if len(fit.gains) == max_paths or fit.cost <= self.path_price:
+    def _grown(self, fit: Fit) -> Fit:
+        if len(fit.gains) == self._max_paths or fit.cost <= self.path_price:
             return fit
-        position = self._fitter.strongest(fit.residual, fit.model.subcarriers)
-        spans = np.hstack([fit.spans, [[0], [self._num_ant]]])
-        return self._settled(fit.model.solve(self._y, np.hstack([fit.positions, position]), spans))
+        values, spans, residual = fit.values, fit.spans, fit.residual
+        whole, count = np.array([[0], [self._num_ant]]), len(fit.gains)
+        wanted = min(math.ceil(_GROWTH * count) if count > _FEW_PATHS else 1, self._max_paths - count)
+        for index in range(wanted):
+            new = self._fitter.strongest(residual, fit.model.subcarriers)
+            if wanted > 1:  # Refining one path costs little, and keeps the next from copying it.
+                alone = self._refined(fit.model.solve(residual, new, whole), residual)
+                if index and alone.worth()[0] < self.path_price:
+                    break
+                new, residual = alone.values, alone.residual
+            values, spans = np.hstack([values, new]), np.hstack([spans, whole])
+        return self._settled(fit.model.solve(self._y, values, spans))
 
-    def _cut(self, fit: Fit, rival: Fit, max_paths: int) -> Fit:
+    def _cut(self, fit: Fit, rival: Fit) -> Fit:
         """The best change of the spans, or ``rival`` if that is better."""
         best = rival
-        proposals = propose_spans(fit, self._edge_price, self.path_price) if len(fit.gains) else []
-        for profit, positions, spans in proposals:
+        prices = self._edge_price, self.path_price, self._tilt_price
+        proposals = propose(fit, *prices) if len(fit.gains) else []
+        if rival is fit:
+            explained, values, spans = self._fitter.strongest_on_stretch(fit)
+            # Paths nearby hide much of a new one, until they can move.
+            proposals.append((explained - self.path_price / 2, values, spans))
+        for profit, values, spans in proposals:
             # Settling takes most of the time, and seldom multiplies a profit by more than this.
             to_beat = (self._total(fit) - self._total(best)) / _MOST_SURPRISE
-            if profit > to_beat and spans.shape[1] <= max_paths:
-                best = self._best(best, self._settled(fit.model.solve(self._y, positions, spans)))
+            if profit > to_beat and spans.shape[1] <= self._max_paths:
+                best = self._best(best, self._settled(fit.model.solve(self._y, values, spans)))
         return best
 
-    def _thinned(self, fit: Fit, max_paths: int) -> Fit:
+    def _thinned(self, fit: Fit) -> Fit:
         """Two similar paths may together imitate one, which shows only once that one can move."""
         sizes, best = np.sqrt(fit.gram.diagonal().real), fit
         is_alike = np.abs(fit.gram) > _ALIKE * np.outer(sizes, sizes)
         for index in np.flatnonzero(is_alike.sum(1) > 1).tolist():
             fewer = self._settled(self._without(fit, index))
-            best = self._best(best, self._cut(fewer, fewer, max_paths))
+            best = self._best(best, self._cut(fewer, fewer))
         return best
 
     def _without(self, fit: Fit, index: int) -> Fit:
         kept = np.arange(len(fit.gains)) != index
-        return fit.model.solve(self._y, fit.positions[:, kept], fit.spans[:, kept])
+        return fit.model.solve(self._y, fit.values[:, kept], fit.spans[:, kept])
 
     def _best(self, fit: Fit, changed: Fit) -> Fit:
         """A change must gain something real, or polishing the same paths would never end."""
         return changed if self._total(changed) < self._total(fit) - self._no else fit
 
     def _total(self, fit: Fit) -> float:
-        prices = self.path_price * len(fit.gains) + _SQUINT_PRICE * self._no * fit.model.has_squint
+        effects = fit.model.beam_squint + fit.model.amplitude_variation
+        prices = self.path_price * len(fit.gains) + self._no * _EFFECT_PRICES[effects]
         edges = count_edges(fit.spans[0], fit.spans[1], self._num_ant)
+        prices += _TILT_PRICE * self._no * np.count_nonzero(fit.values[TILT])
         has_null = fit.model.subcarriers is not self._subcarriers
         return fit.cost + prices + self._edge_price * (edges.sum() + has_null)
 
     def _settled(self, fit: Fit) -> Fit:
-        """Refined, and without the paths that the others can stand in for."""
+        """Refined, and without the paths and tilts that are not worth their price."""
         while len(fit.gains):
-            fit = self._refined(fit)
-            worth = fit.worth()
-            if worth.min() >= self.path_price:
+            fit = self._refined(fit, self._y)
+            worth, tilts = fit.worth(), fit.values[TILT]
+            is_idle = (tilts != 0) & (tilts**2 * fit.tilt_curvatures() < self._tilt_price)
+            if worth.min() < self.path_price:
+                fit = self._without(fit, int(np.argmin(worth)))
+                # Many paths take long to refine, so all the weak ones go first.
+                while len(fit.gains) > _FEW_PATHS and (worth := fit.worth()).min() < self.path_price:
+                    fit = self._without(fit, int(np.argmin(worth)))
+            elif is_idle.any():
+                values = np.vstack([fit.values[:TILT], tilts * ~is_idle])
+                fit = fit.model.solve(self._y, values, fit.spans)
+            else:
                 break
-            fit = self._without(fit, int(np.argmin(worth)))
         return fit
 
-    def _refined(self, fit: Fit) -> Fit:
+    def _refined(self, fit: Fit, y: np.ndarray) -> Fit:
         """Levenberg-Marquardt on all paths at once, until a step gains next to nothing."""
-        y, no, bounds, damping = self._y, self._no, self._fitter.bounds, 1e-4
+        no, damping = self._no, 1e-4
+        # The more paths, the more noise they hold anyway, and the more a step costs.
+        negligible = 0.02 * no * max(len(fit.gains) / _FEW_PATHS, 1) ** 2
         for _ in range(_MAX_ITERATIONS):
-            curvature, slope = fit.model.normal_equations(fit)
-            is_stuck = np.where(
-                slope[:3] < 0, fit.positions <= bounds[0], fit.positions >= bounds[1]
-            )
-            is_free = np.vstack([~is_stuck, np.ones_like(is_stuck[:2])]).ravel()
-            scale = is_free / np.sqrt(curvature.diagonal() + 1e-30)
-            scaled = curvature * np.outer(scale, scale)
+            newton = fit.model.normal_equations(fit)
             while damping < 1e4:
-                step = scale * np.linalg.solve(
-                    scaled + damping * np.eye(len(scale)), scale * slope.ravel()
-                )
-                positions = np.clip(fit.positions + step.reshape(slope.shape)[:3], *bounds)
-                trial = fit.model.solve(y, positions, fit.spans)
+                trial = fit.model.solve(y, fit.model.moved(fit.values, newton, damping), fit.spans)
                 if trial.cost < fit.cost:
                     break
                 damping *= 10
@@ -206,6 +271,7 @@ class _Search:
                 break
             gained, fit, damping = fit.cost - trial.cost, trial, max(damping / 10, 1e-9)
             # While much is unexplained, the next path matters more than the last digits.
-            if gained < 0.02 * no + 1e-2 * max(fit.cost - no * (y.size + 5 * math.sqrt(y.size)), 0):
+            unexplained = max(fit.cost - no * (y.size + 5 * math.sqrt(y.size)), 0)
+            if gained < negligible + 1e-2 * unexplained:
                 break
         return fit

@@ -9,12 +9,12 @@ import keras
 
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._checks import check_choice, check_integer, check_snr_range
-from sionna_diffusion.core._layer import register
+from sionna_diffusion.core._layer import own_classes, register
 from sionna_diffusion.core._learned import LearnedBlock
 from sionna_diffusion.core._networks import OwnPictureNetwork, restored_on_failure
 from sionna_diffusion.core._split import Split
-from sionna_diffusion.core._tensors import nonzero
-from sionna_diffusion.core._types import History, Tensor
+from sionna_diffusion.core._tensors import nonzero, to_numpy
+from sionna_diffusion.core._types import History, PathLike, Tensor
 from sionna_diffusion.diffusion import Objective, UNet, noise_levels
 from sionna_diffusion.diffusion._objective import choose_objective, settings_of
 from sionna_diffusion.diffusion._samplers import SAMPLERS, check_sampler
@@ -22,11 +22,13 @@ from sionna_diffusion.diffusion._training import check_training
 from sionna_diffusion.nearfield._channel_data import channel_batches, collect_examples
 from sionna_diffusion.nearfield._delays import delay_basis, symmetrized
 from sionna_diffusion.nearfield._denoiser import VIEWS, Conditioning, OneStep
-from sionna_diffusion.nearfield._estimator import Estimator
+from sionna_diffusion.nearfield._estimator import Batch, Estimator
+from sionna_diffusion.nearfield._first_stage import FirstStage, is_same_array
 from sionna_diffusion.nearfield._refiner_fit import (
     DEFAULT_OBJECTIVE,
     PUBLISHED_OBJECTIVE,
     SCHEDULE,
+    Task,
     fit_network,
 )
 from sionna_diffusion.nearfield._rounds import Rounds
@@ -78,8 +80,10 @@ class DiffusionRefiner(Estimator, LearnedBlock):
 
     Parameters
     ----------
-    estimator : `PolarSOMP` or `OffGridEstimator`
+    estimator : `PolarSOMP`, `OffGridEstimator`, or callable ``(y, no) -> h_hat``
         The first stage. Train the refiner behind the same kind of estimator that you will use.
+        Your own gets tensors ``y`` ``[n, rows, num_subcarriers]`` and ``no`` ``[n]``, and may also
+        return ``(h_hat, err_var)``. The refiner can be saved only if it is a Keras layer.
     sampler : "mean", "ddpm" or "ddim"
         A sample has about twice the squared error of the mean.
     num_steps : int, optional
@@ -101,6 +105,9 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         Options of `diffusion.UNet`; ``{}`` gives the published size. The default is compact. Your
         own network gets a picture ``[n, num_ant, delays or subcarriers, channels]`` of features,
         and ``sigma`` ``[n, 1, 1, 1]``. A learned linear map turns its output into the correction.
+    combiner, carrier_frequency, positions : optional
+        As for `PolarSOMP`. Our estimators know them. Your own needs ``combiner``, and the other
+        two unless the array is a half-wavelength line. Only the rounds use the array's shape.
 
     Input
     -----
@@ -129,7 +136,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
 
     def __init__(
         self,
-        estimator: Estimator,
+        estimator: Any,
         sampler: str = "mean",
         num_steps: int | None = None,
         *,
@@ -138,11 +145,15 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         num_delays: int = 16,
         num_rounds: int | None = None,
         network: Mapping[str, Any] | keras.Layer | None = None,
+        combiner: Any = None,
+        carrier_frequency: float | None = None,
+        positions: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.estimator = _check_first_stage("estimator", estimator)
-        self._attach(estimator.combiner)
+        self._stage = FirstStage(estimator, combiner, carrier_frequency, positions)
+        self.estimator = estimator
+        self._attach(self._stage.combiner, self._stage.array)
         self.sampler, self.num_steps = check_sampler(sampler, num_steps)
         self.conditioning = check_choice("conditioning", conditioning, ("measurements", "estimate"))
         self.domain = check_choice("domain", domain, VIEWS)
@@ -154,7 +165,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
             raise ValueError(f"num_rounds is {num_rounds}, but domain={domain!r} needs 0.")
         self._method: Rounds | OneStep = OneStep(domain, self._num_ant)
         if self.num_rounds:
-            self._method = Rounds(self.num_rounds, self._num_ant)
+            self._method = Rounds(self.num_rounds, self._array)
         self._gram = self._method.gram(self._model.sensing)
         self._graph: Callable[..., Tensor]
         if isinstance(network, keras.Layer):
@@ -178,7 +189,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
     @property
     def combiner(self) -> Any:
         """The first stage's combiner."""
-        return self.estimator.combiner
+        return self._stage.combiner
 
     def with_sampler(self, sampler: str, num_steps: int | None = None) -> Self:
         """Returns a copy with the same weights and another sampler."""
@@ -186,10 +197,36 @@ class DiffusionRefiner(Estimator, LearnedBlock):
 
     def get_config(self) -> dict[str, Any]:
         """The constructor's arguments, with every option of the network spelled out."""
-        if self._has_own_network:
-            return self._config()
-        network = self._network.get_config()
-        return self._config(network={name: network[name] for name in _COMPACT_NETWORK})
+        # Our estimators bring their own array, so that another can take their place.
+        names = "combiner", "carrier_frequency", "positions"
+        given: dict[str, Any] = dict.fromkeys(names if self._stage.is_ours else ())
+        if not self._has_own_network:
+            network = self._network.get_config()
+            given["network"] = {name: network[name] for name in _COMPACT_NETWORK}
+        return self._config(**given)
+
+    def save(self, path: PathLike) -> None:
+        """Writes the layer to a ``.keras`` file, if its first stage is a Keras layer."""
+        if not isinstance(self.estimator, keras.Layer):
+            raise ValueError("estimator is no Keras layer, so use save_weights and load_weights.")
+        super().save(path)
+
+    def _references(self) -> dict[str, Any]:
+        found = super()._references()
+        return {k: v for k, v in found.items() if k != "combiner" or not self._stage.is_ours}
+
+    def _copy(self, **changes: Any) -> Self:
+        """A first stage that is given keeps its own weights."""
+        with own_classes(self):
+            copy = self.from_config(self.get_config() | changes)
+        for new, old in zip(copy._refining_weights(), self._refining_weights(), strict=True):
+            new.assign(to_numpy(old))
+        copy._read_training_record()
+        return copy
+
+    def _refining_weights(self) -> list[Any]:
+        others = {id(w) for w in getattr(self.estimator, "weights", ())}
+        return [w for w in self.weights if id(w) not in others]
 
     def fit_channels(
         self,
@@ -198,7 +235,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         *,
         objective: Objective | str | None = None,
         resource_grid: Any = None,
-        estimators: Sequence[Estimator] = (),
+        estimators: Sequence[Any] = (),
         num_examples: int = 1024,
         num_steps: int = 2000,
         batch_size: int = 4,
@@ -213,7 +250,8 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         ----------
         channels : Sionna ``ChannelModel``, array, or callable ``(count) -> array``
             Arrays are ``[..., num_ant, num_subcarriers]`` or have Sionna's seven axes. Each
-            channel is scaled to unit power.
+            channel is scaled to unit power. For ``estimators`` of several arrays, give a list with
+            a model or a callable for each; every step then takes a batch of each.
         snr_db : (float, float)
             Range of a channel's mean power over ``no``.
         objective : "published" or `diffusion.Objective`, optional
@@ -238,30 +276,35 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         chosen = choose_objective(objective, PUBLISHED_OBJECTIVE)
         if chosen is not None and chosen.fading_share is not None:
             raise ValueError("objective has a fading_share, but the refiner's noise is white.")
-        # Only their coordinates are used, in single precision.
-        names = "conditioning", "domain", "num_delays", "num_rounds"
-        view = {name: getattr(self, name) for name in names}
-        stages = [_check_first_stage("An entry of estimators", e) for e in estimators]
-        twins = [
-            DiffusionRefiner(e, **view, precision="single") for e in stages or [self.estimator]
+        twins = [self._twin(estimator) for estimator in estimators or [self.estimator]]
+        groups = [(channels, twins)]
+        if isinstance(channels, list | tuple) and any(map(callable, channels)):
+            check_integer("The length of channels", len(channels), len(twins), len(twins))
+            groups = [(source, [twin]) for source, twin in zip(channels, twins, strict=True)]
+        elif not all(is_same_array(twin._array, twins[0]._array) for twin in twins):
+            raise ValueError("estimators have different arrays; give a list of channels for them.")
+        examples = [
+            collect_examples(
+                [functools.partial(twin._example, index) for index, twin in enumerate(some)],
+                channel_batches(source, resource_grid, some[0]._num_ant),
+                snr_range,
+                math.ceil(num_examples / len(groups)),
+                options.get("verbose", True),
+            )
+            for source, some in groups
         ]
-        data = collect_examples(
-            [functools.partial(twin._example, index) for index, twin in enumerate(twins)],
-            channel_batches(channels, resource_grid, self._num_ant),
-            snr_range,
-            num_examples,
-            options.get("verbose", True),
-        )
         layer, graph = self, self._graph
         if not self._has_own_network:
             layer = self._make_network(**self.get_config()["network"])
             graph = layer._graph
+        tasks = [
+            Task(functools.partial(some[0]._method, graph), ops.concatenate([t._gram for t in some]), data)
+            for (_, some), data in zip(groups, examples, strict=True)
+        ]
         with restored_on_failure(layer):
             history = fit_network(
                 layer,
-                functools.partial(self._method, graph),
-                ops.concatenate([twin._gram for twin in twins]),
-                data,
+                tasks,
                 chosen or DEFAULT_OBJECTIVE,
                 batch_size,
                 num_steps=num_steps,
@@ -274,22 +317,31 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         self._record_training(1.0, snr_range)
         return history
 
+    def _twin(self, estimator: Any) -> "DiffusionRefiner":
+        """A refiner of which only the coordinates are used, in single precision."""
+        names = ["conditioning", "domain", "num_delays", "num_rounds"]
+        if not isinstance(estimator, Estimator) or estimator is self.estimator:
+            names += ["combiner", "carrier_frequency", "positions"]
+        view = {name: getattr(self, name) for name in names}
+        return DiffusionRefiner(estimator, **view, precision="single")
+
     def _make_network(self, **options: Any) -> UNet:
         return UNet(self._method.num_features, self._method.num_outputs, **options)
 
     def _example(self, index: int, h: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """Clean channels in the network's coordinates, ``index`` for each, and conditioning."""
-        y, no, scale = self._prepare(self._convert("y", self.combiner(h, no)), no)
-        problem = self._pose(y, no)
-        clean = Split.of(h).scaled(1 / scale)
+        batch = self._prepare(self._convert("y", self.combiner(h, no)), no)
+        problem = self._pose(batch)
+        clean = Split.of(h).scaled(1 / batch.scale)
         clean = clean if problem.basis is None else clean.inner(problem.basis)
         x0 = _as_float32_pairs(clean.scaled(1 / problem.unit))
         return x0, ops.full((len(h),), index, "float32"), *problem.conditioning
 
-    def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
+    def _estimate(self, batch: Batch) -> tuple[Split, Tensor]:
+        y, no = batch.y, batch.no
         signal_power = ops.relu(1 - no) * (y.shape[1] / self._num_ant / self._model.gain)
         self._warn_outside_training(no / (signal_power + 1e-20))
-        problem = self._pose(y, no)
+        problem = self._pose(batch)
         if self.sampler == "mean":
             x0, error = backend.recomputed(self._sample)(*problem.conditioning)
         else:
@@ -310,12 +362,10 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         excess = ops.relu(energy - no * (entries + 3 * math.sqrt(entries)))
         return excess / (self._model.gain * self._num_ant)
 
-    def _pose(self, y: Split, no: Tensor) -> _Problem:
+    def _pose(self, batch: Batch) -> _Problem:
         """Runs the first stage, and moves its estimate and residual to the network's domain."""
-        cast = self.estimator._rdtype
-        estimate, *errors = self.estimator._first_stage(y.map(ops.cast, cast), ops.cast(no, cast))
-        estimate = estimate.map(ops.cast, no.dtype)
-        error, first_error = (ops.cast(x, no.dtype) for x in errors)
+        y, no = batch.y, batch.no
+        estimate, error, first_error = self._stage(batch, self.precision)
         unit = ops.sqrt(nonzero(ops.mean(estimate.abs2(), (1, 2), keepdims=True)))
         num_subcarriers, gain = y.shape[2], self._model.gain
         is_measured = self.conditioning == "measurements"
@@ -356,11 +406,3 @@ class DiffusionRefiner(Estimator, LearnedBlock):
             lambda x, sigma, _: estimate(x, sigma)[0], start, self._sigmas
         )
         return sample, error + 2 * ops.mean(ops.square(sample - mean), (1, 2, 3))[:, None, None]
-
-
-def _check_first_stage(name: str, estimator: Any) -> Any:
-    if not isinstance(estimator, Estimator) or isinstance(estimator, DiffusionRefiner):
-        raise ValueError(
-            f"{name} is a {type(estimator).__name__}; use a PolarSOMP or an OffGridEstimator."
-        )
-    return estimator

@@ -5,16 +5,18 @@ path, so it is a weighted sum of their estimates' outer products, plus a varianc
 One network gives those weights and variances in every round.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._denoiser import Conditioning
-from sionna_diffusion.nearfield._solve import Angles, Evidence, count_angles, solve
+from sionna_diffusion.nearfield._solve import Angles, Evidence, solve, unit_gram
 
-#: How far each neighbourhood of an angle reaches.
+#: How far each neighbourhood of an angle reaches on a line. A panel's axes share that.
 _REACHES = (1, 4, 16)
 #: Cleaner evidence is treated as if it had this precision.
 _MAX_PRECISION = 1e4
@@ -33,20 +35,27 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     return a[:, :, 0] * b[:, :, 0] + a[:, :, 1] * b[:, :, 1]
 
 
-class Neighbourhoods:
-    """Weighted means over the angles around each angle, without that angle itself."""
+class Neighbourhood:
+    """A weighted mean over the angles around each angle, without that angle itself."""
 
-    def __init__(self, num_ant: int) -> None:
-        size = count_angles(num_ant)
-        lags = np.abs((np.arange(size) - np.arange(size)[:, None] + size // 2) % size - size // 2)
-        kernels = np.array([(lags > 0) / (1 + (lags / reach) ** 4) for reach in _REACHES])
-        kernels /= kernels.sum(-1, keepdims=True)
-        self._kernels = ops.convert_to_tensor(kernels.reshape(-1, size).astype(np.float32))
+    def __init__(self, shape: tuple[int, ...], reach: int) -> None:
+        self._kernels, total = [], 1.0
+        for size in shape:
+            lags = np.abs((np.arange(size) - np.arange(size)[:, None] + size // 2) % size - size // 2)
+            kernel = (lags > 0) / (1 + (lags / reach ** math.log(size, math.prod(shape))) ** 4)
+            self._kernels.append(ops.convert_to_tensor(kernel.astype(np.float32)))
+            total *= 1 + float(kernel[0].sum())
+        self._weight = 1 / (total - 1)
 
-    def __call__(self, x: Tensor) -> list[Tensor]:
-        flat = ops.reshape(x, (-1, x.shape[1], x.shape[2] * x.shape[3]))
-        means = ops.split(backend.matmul(self._kernels, flat), len(_REACHES), 1)
-        return [ops.reshape(mean, (-1, *x.shape[1:])) for mean in means]
+    def __call__(self, x: Tensor) -> Tensor:
+        # Axis by axis. Taking the angle itself out afterwards would leave its rounding errors.
+        around, width = None, math.prod(x.shape[1:])
+        for kernel in self._kernels:
+            width //= kernel.shape[0]
+            rows = ops.reshape(x if around is None else x + around, (-1, kernel.shape[0], width))
+            further = ops.reshape(backend.matmul(kernel, rows), (-1, *x.shape[1:]))
+            around = further if around is None else around + further
+        return self._weight * around
 
 
 class Rounds:
@@ -54,13 +63,14 @@ class Rounds:
 
     num_features, num_outputs = 13 + 4 * len(_REACHES), 5 + len(_REACHES)
 
-    def __init__(self, count: int, num_ant: int) -> None:
-        self._count, self.num_rows = count, count_angles(num_ant)
-        self._angles, self._neighbourhoods = Angles(num_ant), Neighbourhoods(num_ant)
+    def __init__(self, count: int, array: Array) -> None:
+        self._count, self._angles = count, Angles(array)
+        self.num_rows = self._angles.count
+        self._neighbourhoods = [Neighbourhood(self._angles.shape, reach) for reach in _REACHES]
 
     def gram(self, sensing: np.ndarray) -> Tensor:
         """All that the rounds need to know of a combiner, with a leading axis of 1."""
-        return self._angles.gram(sensing)[None]
+        return unit_gram(sensing)[None]
 
     def __call__(
         self,
@@ -75,16 +85,15 @@ class Rounds:
         measured = ops.reshape(precision, (-1, 1, 1, 1))
         joint = measured + 1 / (2 * ops.reshape(sigma, (-1, 1, 1, 1)) ** 2 + 1e-8)
         share, scale = measured / joint, ops.rsqrt(1 / joint + 1 / _MAX_PRECISION)
-        first = self._angles.from_antennas(scale * estimate)
-        residual = scale * (share * residual + (1 - share) * (x - estimate))
-        residual = self._angles.from_antennas(residual)
-        evidence = Evidence(self._angles, gram, share, first)
-        evidence = evidence._replace(matched=residual + evidence.respond(first))
+        residual = share * residual + (1 - share) * (x - estimate)
+        estimate, residual = (ops.swapaxes(scale * pairs, 2, 3) for pairs in (estimate, residual))
+        first = self._angles.from_antennas(estimate)
+        evidence = Evidence(self._angles, gram, share, self._angles.from_antennas(residual))
+        evidence = evidence._replace(matched=evidence.matched + evidence.matched_to(estimate))
 
         cells, variances = first, ops.zeros_like(first[:, :, 0])
         for index in range(self._count):
-            if index:
-                residual = evidence.matched - evidence.respond(cells)
+            residual = evidence.matched - evidence.respond(cells)
             signatures, features, base = self._describe(cells, residual, variances)
             features.append(_level(_product(first, first)))
             zeros = ops.zeros_like(base)
@@ -97,7 +106,7 @@ class Rounds:
 
         missed = variances * ops.exp(ops.tanh(outputs[2])) + ops.softplus(4 * outputs[3] - 6)
         error = ops.mean(missed, (1, 2), keepdims=True) / scale[..., 0] ** 2
-        return self._angles.to_antennas(cells) / scale, error
+        return ops.swapaxes(self._angles.to_antennas(cells), 2, 3) / scale, error
 
     def _describe(
         self, cells: Tensor, residual: Tensor, variances: Tensor
@@ -116,7 +125,8 @@ class Rounds:
         own = backend.matmul(ops.swapaxes(cells, 2, 3), cells)
         identity = ops.eye(own.shape[-1], dtype=own.dtype)
         signatures = [own / (ops.sum(power, 2)[..., None, None] + 0.01)]
-        for around in self._neighbourhoods(own):
+        for neighbourhood in self._neighbourhoods:
+            around = neighbourhood(own)
             diagonal = ops.sum(around * identity, -1)
             total = ops.sum(diagonal, 2, keepdims=True) + 0.01
             signatures.append(around / total[..., None])

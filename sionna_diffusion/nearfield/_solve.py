@@ -1,11 +1,12 @@
 """The Gaussian estimate of a channel, given a covariance over the delays for each angle.
 
 Cells are ``[batch, angles, 2, delays]``, with the real and imaginary parts on the third axis.
-The angles are those of an array a quarter longer than the real one. Its further antennas are
-never measured, and let a path end smoothly instead of leaking into every angle.
+The angles are those of a full lattice, a quarter longer on each axis than the real array. Its
+further antennas are never measured, and let a path end smoothly instead of leaking into every
+angle. The angles of a panel follow each other row by row, along its longer side.
 """
 
-import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,22 +14,24 @@ import numpy as np
 from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._matrices import embedded
 from sionna_diffusion.core._types import Tensor
+from sionna_diffusion.nearfield._array import Array
 
+_MAX_ANGLES = 2**14
 _NUM_ITERATIONS = 6
 #: Variance added to each delay, as a share of its angle's. It keeps single precision enough.
 _LOADING = 1e-6
 
 
-def count_angles(num_ant: int) -> int:
-    return num_ant + num_ant // 4
-
-
-@functools.lru_cache(1)
-def _dft(num_ant: int) -> np.ndarray:
-    """Unitary, with broadside in the middle. Its first columns are the real antennas."""
-    size = count_angles(num_ant)
-    turns = np.outer(np.arange(size) - size // 2, np.arange(size) - (num_ant - 1) / 2) / size
-    return np.exp(-2j * np.pi * turns) / np.sqrt(size)
+def _lattice(offsets: np.ndarray) -> tuple[float, int]:
+    """The pitch and the number of angles of one axis, for ``offsets`` in wavelengths."""
+    gaps = np.diff(np.sort(offsets))
+    extent, gaps = np.ptp(offsets), gaps[gaps > 0.01]
+    pitch = extent / round(extent / gaps.min()) if len(gaps) else 0.0
+    if pitch > 0.1 and np.allclose(gaps, np.rint(gaps / pitch) * pitch, atol=0.01):
+        count = round(extent / pitch) + 1
+    else:  # Off a lattice the angles do not wrap around, so they cover all directions.
+        pitch, count = 0.5, math.ceil(2 * extent) + 2
+    return pitch, count + count // 4
 
 
 def _as_real(matrix: np.ndarray) -> Tensor:
@@ -41,27 +44,33 @@ def _apply(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 class Angles:
-    """The map between antennas and angles."""
+    """The map between antennas and angles: a DFT, with broadside in the middle."""
 
-    def __init__(self, num_ant: int) -> None:
-        real, further = np.split(_dft(num_ant), [num_ant], 1)
-        self.share = num_ant / len(real)
-        self._real, self._further = _as_real(real), _as_real(further)
+    def __init__(self, array: Array) -> None:
+        offsets = array.offsets[::-1] / array.wavelength
+        pitches, self.shape = zip(*map(_lattice, offsets), strict=True)
+        self.count = math.prod(self.shape)
+        if self.count > _MAX_ANGLES:
+            raise ValueError(
+                f"positions span {array.aperture / array.wavelength:.0f} wavelengths, which gives "
+                f"the refiner {self.count:,} angles; the limit is {_MAX_ANGLES:,}. For so sparse "
+                "an array, use OffGridEstimator."
+            )
+        self.share, sizes = array.num_ant / self.count, np.array(self.shape)
+        steps = (np.array(list(np.ndindex(self.shape))) - sizes // 2) / (sizes * pitches)
+        self._dft = _as_real(np.exp(-2j * np.pi * steps @ offsets) / np.sqrt(self.count))
 
-    def gram(self, sensing: np.ndarray) -> Tensor:
-        """What measuring with ``sensing`` and projecting back does to cells, at unit mean gain."""
-        sensed = sensing @ _dft(sensing.shape[1])[:, : sensing.shape[1]].conj().T
-        return _as_real(sensed.conj().T @ sensed * (sensing.shape[1] / np.vdot(sensing, sensing)))
-
-    def from_antennas(self, pairs: Tensor) -> Tensor:
-        """Cells from ``[batch, num_ant, delays, 2]``."""
-        return _apply(self._real, ops.swapaxes(pairs, 2, 3))
+    def from_antennas(self, signals: Tensor) -> Tensor:
+        """Cells from ``[batch, num_ant, 2, delays]``."""
+        return _apply(self._dft, signals)
 
     def to_antennas(self, cells: Tensor) -> Tensor:
-        return ops.swapaxes(_apply(ops.transpose(self._real), cells), 2, 3)
+        return _apply(ops.transpose(self._dft), cells)
 
-    def on_real_antennas(self, cells: Tensor) -> Tensor:
-        return cells - _apply(self._further, _apply(ops.transpose(self._further), cells))
+
+def unit_gram(sensing: np.ndarray) -> Tensor:
+    """What measuring with ``sensing`` and projecting back does, at unit mean gain."""
+    return _as_real(sensing.conj().T @ sensing * (sensing.shape[1] / np.vdot(sensing, sensing)))
 
 
 class Evidence(NamedTuple):
@@ -74,10 +83,14 @@ class Evidence(NamedTuple):
     #: Both, projected back to the cells and weighted by their shares.
     matched: Tensor
 
+    def matched_to(self, signals: Tensor) -> Tensor:
+        """What `matched` would be for these signals at the antennas, without noise."""
+        mixed = signals + self.share * (_apply(self.gram, signals) - signals)
+        return self.angles.from_antennas(mixed)
+
     def respond(self, cells: Tensor) -> Tensor:
-        """What `matched` would be for these cells, without noise."""
-        direct = self.angles.on_real_antennas(cells)
-        return direct + self.share * (_apply(self.gram, cells) - direct)
+        """The same for cells."""
+        return self.matched_to(self.angles.to_antennas(cells))
 
 
 def solve(

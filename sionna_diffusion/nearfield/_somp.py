@@ -1,19 +1,21 @@
 """Simultaneous orthogonal matching pursuit on the polar dictionary."""
 
+import base64
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sionna_diffusion.core._backend import ops
-from sionna_diffusion.core._checks import check_choice, check_integer
+from sionna_diffusion.core._checks import check_choice, check_data, check_integer
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._combiner import HybridCombiner, check_combiner
-from sionna_diffusion.nearfield._estimator import Estimator
+from sionna_diffusion.nearfield._dictionary import MAX_DICTIONARY_ENTRIES, grid, sensed_atoms, too_large
+from sionna_diffusion.nearfield._estimator import Batch, Estimator
 from sionna_diffusion.nearfield._pursuit import Pursuit
 
 _MAX_ATOMS = 128
@@ -36,9 +38,12 @@ class PolarSOMP(Estimator):
     num_atoms : int
         How many atoms to pick. Twice the number of paths is usual, since paths lie between atoms.
         At most 128.
-    dictionary : "polar" or "angular"
+    dictionary : "polar", "angular", `nearfield.Dictionary` or [num_ant, S]
         See `nearfield.polar_dictionary` and `nearfield.angular_dictionary`, which also explain
-        ``oversampling`` and ``min_distance``. A dictionary has at most 2^27 entries.
+        ``oversampling`` and ``min_distance``. Your own atoms are columns of any norm, and are
+        saved with the layer. A dictionary has at most 2^27 entries.
+    positions : optional
+        Of the antennas, as for `NearFieldChannel`. The default is a half-wavelength line.
 
     Input
     -----
@@ -68,39 +73,67 @@ class PolarSOMP(Estimator):
         carrier_frequency: float,
         num_atoms: int = 12,
         *,
-        dictionary: str = "polar",
+        dictionary: Any = "polar",
         oversampling: int | None = None,
         min_distance: float | None = None,
+        positions: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.combiner = check_combiner(combiner)
-        self._attach(combiner)
-        self._array = Array(combiner.num_ant, carrier_frequency)
-        self.carrier_frequency = self._array.carrier_frequency
+        self._attach(combiner, Array(combiner.num_ant, carrier_frequency, positions))
         most = min(len(self._model.sensing), _MAX_ATOMS)
         self.num_atoms = check_integer("num_atoms", num_atoms, 1, most)
-        self.dictionary = check_choice("dictionary", dictionary, ("polar", "angular"))
-        grid = self._array.grid(dictionary == "polar", oversampling, min_distance)
+        if isinstance(dictionary, str):
+            self.dictionary: Any = check_choice("dictionary", dictionary, ("polar", "angular"))
+            columns = grid(self._array, dictionary == "polar", oversampling, min_distance)
+            # The few picked atoms are rebuilt from their places, so as not to be kept twice.
+            atoms_of, self._table = self._array.atoms, to_tensor("table", columns.T, self.precision)
+        elif oversampling is None and min_distance is None:
+            self.dictionary = columns = _check_atoms(dictionary, self._num_ant, self._cdtype)
+            atoms_of, self._table = np.asarray, Split.constant(columns.T, self._rdtype).pairs()
+        else:
+            raise ValueError("dictionary is your own, so leave out oversampling and min_distance.")
         self.oversampling = oversampling and int(oversampling)
         self.min_distance = min_distance and float(min_distance)
 
-        atoms, norms = self._array.sensed_atoms(self._model.sensing, *grid, self._cdtype)
+        atoms, norms = sensed_atoms(self._model.sensing, atoms_of, columns, self._cdtype)
         self._pursuit = Pursuit(Split.constant(atoms.T, self._rdtype))
-        # The few picked atoms are rebuilt from these, so that the dictionary is not kept twice.
-        table = np.stack([*grid, 1 / (norms * math.sqrt(combiner.num_ant))], -1)
-        self._table = to_tensor("table", table, self.precision)
+        self._factors = to_tensor("factors", 1 / norms[:, None], self.precision)
         self._offsets = to_tensor("offsets", self._array.offsets, self.precision)
 
-    def _estimate(self, y: Split, no: Tensor) -> tuple[Split, Tensor]:
-        return self._first_stage(y, no)[:2]
+    def get_config(self) -> dict[str, Any]:
+        """The constructor's arguments, with your own atoms as text."""
+        if isinstance(self.dictionary, str):
+            return self._config()
+        # Keras would visit each number of a list in Python.
+        text = base64.b64encode(self.dictionary.astype("<c16").tobytes()).decode()
+        return self._config(dictionary={"base64": text, "count": self.dictionary.shape[1]})
 
-    def _first_stage(self, y: Split, no: Tensor) -> tuple[Split, Tensor, Tensor]:
-        signals = y.transposed()
-        support = self._pursuit(signals, self.num_atoms)
-        picked = ops.take(self._table, support.indices, axis=0)
-        phases = self._array.phases(picked[..., :1], picked[..., 1:2], self._offsets)
-        directions = support.mixing.matmul(Split.from_angle(phases).scaled(picked[..., 2:]))
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """The layer that ``get_config`` described."""
+        if isinstance(config["dictionary"], dict):
+            entries = np.frombuffer(base64.b64decode(config["dictionary"]["base64"]), "<c16")
+            config = config | {"dictionary": entries.reshape(-1, config["dictionary"]["count"])}
+        return super().from_config(config)
+
+    def _atoms(self, indices: Tensor) -> Split:
+        """As rows, each scaled so that the combiner gives it unit norm."""
+        picked, factors = (ops.take(x, indices, axis=0) for x in (self._table, self._factors))
+        if not isinstance(self.dictionary, str):
+            return Split.from_pairs(picked).scaled(factors)
+        place = ops.unstack(picked[..., None, :], axis=-1)
+        phases = self._array.phases(place, ops.unstack(self._offsets))
+        return Split.from_angle(phases).scaled(factors / math.sqrt(self._num_ant))
+
+    def _estimate(self, batch: Batch) -> tuple[Split, Tensor]:
+        return self._first_stage(batch)[:2]
+
+    def _first_stage(self, batch: Batch) -> tuple[Split, Tensor, Tensor]:
+        y, no = batch.y, batch.no
+        support = self._pursuit(y.transposed(), self.num_atoms)
+        directions = support.mixing.matmul(self._atoms(support.indices))
         gains = support.basis.conj().matmul(y)
         residual = y - support.basis.transposed().matmul(gains)
 
@@ -132,3 +165,18 @@ class PolarSOMP(Estimator):
         power = ops.mean(gains.abs2(), 2, keepdims=True)
         by_chance = ops.minimum(power, most) * 2 * most / ops.maximum(power, 2 * most + 1e-9)
         return ops.relu(by_chance - level)
+
+
+def _check_atoms(dictionary: Any, num_ant: int, dtype: str) -> np.ndarray:
+    """A user's atoms, with columns of unit norm."""
+    atoms = getattr(dictionary, "atoms", dictionary)
+    shape = tuple(np.shape(atoms))
+    if len(shape) != 2 or shape[0] != num_ant:
+        raise ValueError(f"dictionary has shape {shape}; use [{num_ant}, S], an atom a column.")
+    if math.prod(shape) > MAX_DICTIONARY_ENTRIES:
+        raise too_large(shape[1], num_ant, "Leave out some atoms.")
+    atoms = check_data("dictionary", atoms)
+    norms = np.linalg.norm(atoms, axis=0)
+    if not norms.all():
+        raise ValueError(f"Atom {np.argmin(norms)} of dictionary is all zero; leave it out.")
+    return (atoms / norms).astype(dtype)

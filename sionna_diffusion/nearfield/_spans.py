@@ -1,15 +1,15 @@
-"""The stretch of the array that each path reaches, before an obstacle cuts it off."""
+"""How a path differs along the array: an obstacle cuts it off, and a reflection tilts it."""
 
 import numpy as np
 
-from sionna_diffusion.nearfield._path_model import Fit, visibility
+from sionna_diffusion.nearfield._path_model import TILT, Fit, visibility
 
 #: On fewer antennas a path has hardly an angle.
 _MIN_ANTENNAS = 4
 _NUM_CANDIDATES = 3
 _CANCELLED = 0.2
 
-#: The cost that a change is expected to save, and the positions and spans after it.
+#: The cost that a change is expected to save, and the values and spans after it.
 Proposal = tuple[float, np.ndarray, np.ndarray]
 
 
@@ -18,12 +18,20 @@ def count_edges(start: np.ndarray, stop: np.ndarray, num_ant: int) -> np.ndarray
     return 1 * (start > 0) + 1 * (stop < num_ant)
 
 
-def propose_spans(fit: Fit, edge_price: float, path_price: float) -> list[Proposal]:
-    """The best move of one edge, ways to add a path that another hides, and one to merge two."""
+def stretches(fit: Fit) -> list[tuple[int, int]]:
+    """Where to seek a path that reaches few antennas: at the ends, and where others are cut."""
+    num_ant = len(fit.atoms)
+    sizes = [num_ant >> shift for shift in range(2, 6) if num_ant >> shift >= _MIN_ANTENNAS]
+    found = {span for size in sizes for span in ((0, size), (num_ant - size, num_ant))}
+    return sorted((found | set(map(tuple, fit.spans.T.tolist()))) - {(0, num_ant)})
+
+
+def propose(fit: Fit, edge_price: float, path_price: float, tilt_price: float) -> list[Proposal]:
+    """The best move of an edge, ways to add a path that another hides, a merger, and a tilt."""
     model = fit.model
-    atoms = model.atoms(fit.positions)
+    atoms = model.atoms(fit.values)
     # The residual at each antenna, matched to each path.
-    pulls = np.sum(atoms.conj() * model.at_antennas(fit.residual, model.spectra(fit.positions)), 1)
+    pulls = np.sum(atoms.conj() * model.at_antennas(fit.residual, fit.spectra), 1)
     is_reached = visibility(fit.spans, len(pulls))
     energy = fit.gram.diagonal().real / is_reached.sum(0)
 
@@ -38,7 +46,17 @@ def propose_spans(fit: Fit, edge_price: float, path_price: float) -> list[Propos
         for path in np.argsort(-promise)[:_NUM_CANDIDATES]
     ]
     twins = _twins(fit, pulls * is_reached, energy, edge_price + path_price)
-    return [max(moves, key=lambda move: move[0]), *twins, _merged(fit, path_price)]
+    others = _merged(fit, path_price), _tilted(fit, pulls * is_reached, tilt_price)
+    return [max(moves, key=lambda move: move[0]), *twins, *others]
+
+
+def _tilted(fit: Fit, pulls: np.ndarray, price: float) -> Proposal:
+    """One Newton step in the tilt that gains most. A reflection's strength changes with its angle."""
+    slopes = (np.sum(fit.model.ramp * pulls, 0) * fit.gains.conj()).real
+    tilts = slopes / (fit.tilt_curvatures() + 1e-30) * (fit.values[TILT] == 0)
+    path, values = np.argmax(tilts * slopes), fit.values.copy()
+    values[TILT, path] += np.clip(tilts[path], -1, 1)
+    return tilts[path] * slopes[path] - price, values, fit.spans
 
 
 def _best_move(
@@ -70,7 +88,7 @@ def _best_move(
     side, place = np.unravel_index(np.argmax(profits), profits.shape)
     spans = fit.spans.copy()
     spans[side, path] = place
-    return profits[side, place], fit.positions, spans
+    return profits[side, place], fit.values, spans
 
 
 def _twins(fit: Fit, pulls: np.ndarray, energy: np.ndarray, price: float) -> list[Proposal]:
@@ -80,9 +98,9 @@ def _twins(fit: Fit, pulls: np.ndarray, energy: np.ndarray, price: float) -> lis
     sizes = np.where(np.minimum(before, after) >= _MIN_ANTENNAS, before * after, np.inf)
     profits = np.abs(_sums_before(pulls)) ** 2 * (before + after) / (sizes * energy) - price
     place, path = np.unravel_index(np.argmax(profits), profits.shape)
-    positions = np.column_stack([fit.positions, fit.positions[:, path]])
+    values = np.column_stack([fit.values, fit.values[:, path]])
     sides = (fit.spans[0, path], place), (place, fit.spans[1, path])
-    return [(profits[place, path], positions, np.column_stack([fit.spans, s])) for s in sides]
+    return [(profits[place, path], values, np.column_stack([fit.spans, s])) for s in sides]
 
 
 def _merged(fit: Fit, path_price: float) -> Proposal:
@@ -101,7 +119,7 @@ def _merged(fit: Fit, path_price: float) -> Proposal:
     spans, side = fit.spans.copy(), int(is_last[short, long])
     spans[side, long] = spans[1 - side, short]
     profit = path_price if is_cancelled.any() else -np.inf
-    return profit, np.delete(fit.positions, short, 1), np.delete(spans, short, 1)
+    return profit, np.delete(fit.values, short, 1), np.delete(spans, short, 1)
 
 
 def _sums_before(values: np.ndarray) -> np.ndarray:
