@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import sionna_diffusion as sd
-from sionna_diffusion.nearfield._array import MAX_DICTIONARY_ENTRIES, Array
+from sionna_diffusion.nearfield._array import Array
+from sionna_diffusion.nearfield._dictionary import MAX_DICTIONARY_ENTRIES, grid
 from tests.helpers import complex_normal, qam_points
 from tests.layer_cases import CASES, built
 
@@ -58,10 +59,10 @@ def test_the_code_rate_that_is_named_works_and_so_does_one_just_above(num_bits, 
 
 def test_the_advice_on_a_large_dictionary_makes_it_fit():
     array = Array(2048, 28e9)
-    nearest = number_after("m to", refusal(array.grid, True, None, None))
-    assert len(array.grid(True, None, nearest)[0]) * 2048 <= MAX_DICTIONARY_ENTRIES
-    fewer = number_after("oversampling to", refusal(array.grid, False, 64, None))
-    assert len(array.grid(False, fewer, None)[0]) * 2048 <= MAX_DICTIONARY_ENTRIES
+    nearest = number_after("m to", refusal(grid, array, True, None, None))
+    assert len(grid(array, True, None, nearest)[0]) * 2048 <= MAX_DICTIONARY_ENTRIES
+    fewer = number_after("oversampling to", refusal(grid, array, False, 64, None))
+    assert len(grid(array, False, fewer, None)[0]) * 2048 <= MAX_DICTIONARY_ENTRIES
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,20 @@ from sionna_diffusion.nearfield._baselines import (
     parameter_limit,
     sigw,
 )
-from sionna_diffusion.nearfield._channel import NearFieldChannel, Paths, Paths3D, from_sionna, to_sionna
+from sionna_diffusion.nearfield._channel import (
+    NearFieldChannel,
+    Paths,
+    Paths3D,
+    from_sionna,
+    to_sionna,
+)
 from sionna_diffusion.nearfield._combiner import HybridCombiner
-from sionna_diffusion.nearfield._dictionary import Dictionary, Dictionary3D, angular_dictionary, polar_dictionary
+from sionna_diffusion.nearfield._dictionary import (
+    Dictionary,
+    Dictionary3D,
+    angular_dictionary,
+    polar_dictionary,
+)
 from sionna_diffusion.nearfield._off_grid import OffGridEstimator
 from sionna_diffusion.nearfield._refiner import DiffusionRefiner
 from sionna_diffusion.nearfield._somp import PolarSOMP

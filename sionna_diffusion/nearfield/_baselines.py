@@ -60,7 +60,12 @@ def genie_least_squares(combiner: HybridCombiner, y: Any, steering: Any) -> np.n
 
 
 def parameter_limit(
-    combiner: HybridCombiner, no: Any, num_paths: int, num_subcarriers: int, *, positions: Any = None
+    combiner: HybridCombiner,
+    no: Any,
+    num_paths: int,
+    num_subcarriers: int,
+    *,
+    positions: Any = None,
 ) -> Any:
     """Returns the mean squared error of an efficient unbiased estimator that fits the paths.
 

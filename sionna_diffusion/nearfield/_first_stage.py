@@ -35,7 +35,9 @@ class FirstStage:
             places = estimator.positions if positions is None else positions
             if not is_same_array(Array(self.array.num_ant, frequency, places), self.array):
                 raise ValueError("positions are not the estimator's; give it the same positions.")
-            if combiner is not None and not np.array_equal(combiner.matrix, self.combiner.matrix):
+            if combiner is not None and not np.array_equal(
+                check_combiner(combiner).matrix, self.combiner.matrix
+            ):
                 raise ValueError("combiner is not the estimator's; leave it out.")
             return
         if not callable(estimator) or combiner is None:

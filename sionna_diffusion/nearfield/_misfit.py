@@ -19,7 +19,9 @@ def expected_error(fit: Fit, no: float, path_price: float) -> float:
     of a good fit. What a fit misses lies mostly at the delays or the angles of its paths, so those
     parts of the residual are each checked against their own, much smaller noise.
     """
-    fitted = (len(fit.gains) * fit.model.array.parameters_per_path + np.count_nonzero(fit.values[TILT])) / 2
+    fitted = (
+        len(fit.gains) * fit.model.array.parameters_per_path + np.count_nonzero(fit.values[TILT])
+    ) / 2
     energies, counts = _parts(fit)
     counts[0] -= fitted
     excess, swings = energies - no * counts, no * np.sqrt(np.maximum(counts, 1))

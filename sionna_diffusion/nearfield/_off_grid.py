@@ -7,7 +7,12 @@ import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from sionna_diffusion.core._backend import backend, ops
-from sionna_diffusion.core._checks import check_choice, check_integer, check_integers, check_positive
+from sionna_diffusion.core._checks import (
+    check_choice,
+    check_integer,
+    check_integers,
+    check_positive,
+)
 from sionna_diffusion.core._layer import register
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.core._tensors import to_numpy
@@ -16,7 +21,9 @@ from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._channel import Paths, Paths3D
 from sionna_diffusion.nearfield._combiner import HybridCombiner, check_combiner
 from sionna_diffusion.nearfield._estimator import Batch, Estimator
-from sionna_diffusion.nearfield._path_fit import PathFitter
+from sionna_diffusion.nearfield._matcher import Matcher
+from sionna_diffusion.nearfield._misfit import expected_error
+from sionna_diffusion.nearfield._path_fit import Search
 from sionna_diffusion.nearfield._path_model import DELAY, PLACE, Fit, visibility
 
 _MAX_SUBCARRIER = 2**13
@@ -92,14 +99,10 @@ class OffGridEstimator(Estimator):
         self._attach(combiner, Array(combiner.num_ant, carrier_frequency, positions))
         self.subcarrier_spacing = check_positive("subcarrier_spacing", subcarrier_spacing)
         self.max_paths = check_integer("max_paths", max_paths, 1, 256)
-        effects = {"beam_squint": beam_squint, "amplitude_variation": amplitude_variation}
-        self.beam_squint, self.amplitude_variation = (
-            check_choice(name, value, (None, False, True)) for name, value in effects.items()
-        )
-        sensing = self._model.sensing[:, np.argsort(self._array.ranks)]
-        self._fitter = PathFitter(
-            self._array.in_order(), sensing, min_distance, self.subcarrier_spacing, effects
-        )
+        choices = None, False, True
+        self.beam_squint = check_choice("beam_squint", beam_squint, choices)
+        self.amplitude_variation = check_choice("amplitude_variation", amplitude_variation, choices)
+        self._matcher = Matcher(self._array, self._model.sensing, min_distance)
         self.min_distance = min_distance and float(min_distance)
         self.subcarriers = _check_subcarriers(subcarriers)
 
@@ -154,9 +157,13 @@ class OffGridEstimator(Estimator):
         return prepared
 
     def _fit(self, y: np.ndarray, no: float) -> tuple[Fit, float]:
+        """The paths, and the squared error that they are expected to leave in the measurements."""
         subcarriers = None if self.subcarriers is None else np.array(self.subcarriers)
-        y = y.astype(complex)
-        return self._fitter(y, float(no), subcarriers, self.max_paths)
+        effects = {"beam_squint": self.beam_squint, "amplitude_variation": self.amplitude_variation}
+        given = y.astype(complex), float(no), subcarriers
+        search = Search(self._matcher, effects, self.max_paths, *given)
+        fit = search.run(self.subcarrier_spacing)
+        return fit, expected_error(fit, float(no), search.path_price)
 
     def _estimate(self, batch: Batch) -> tuple[Split, Tensor]:
         y, no = batch.y, batch.no

@@ -5,16 +5,11 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from sionna_diffusion.nearfield._array import Array
-from sionna_diffusion.nearfield._dictionary import grid, sensed_atoms
-from sionna_diffusion.nearfield._misfit import expected_error
+from sionna_diffusion.nearfield._matcher import Matcher
 from sionna_diffusion.nearfield._path_model import TILT, Fit, PathModel
-from sionna_diffusion.nearfield._spans import Proposal, count_edges, propose, stretches
+from sionna_diffusion.nearfield._proposals import count_edges, propose
 
-_DELAY_OVERSAMPLING = 4
-_NUM_CANDIDATE_DELAYS = 16
 #: Noise alone then passes the price of a new path in well under 1% of searches.
 _MARGIN = 9.0
 #: Noise can cut only a weak path, and that has few places for an edge that differ.
@@ -34,105 +29,43 @@ _MOST_SURPRISE = 4
 _ALIKE = 0.3
 
 
-class PathFitter:
-    """For measurements ``y = sensing @ h + white noise``, one channel at a time."""
+class Search:
+    """Each path, edge, tilt and effect has a price: what noise could explain by chance.
 
-    def __init__(
-        self,
-        array: Array,
-        sensing: np.ndarray,
-        min_distance: float | None,
-        spacing: float,
-        effects: dict[str, bool | None],
-    ) -> None:
-        self.array, self.sensing, self.spacing = array, sensing, spacing / array.carrier_frequency
-        self.effects, self._grid = effects, grid(array, True, None, min_distance)
-        atoms = sensed_atoms(sensing, array.atoms, self._grid, np.complex64)[0]
-        self._adjoint_atoms, self.num_atoms = np.conj(atoms, out=atoms).T, atoms.shape[1]
-        self._plane_waves = self._grid[:, self._grid[-1] == 0]
-        self._adjoint_waves = array.atoms(self._plane_waves).astype(np.complex64).conj().T
-        self._adjoint_sensing = sensing.conj().T.astype(np.complex64)
-        self._antenna_gains = np.sum(np.abs(sensing) ** 2, 0)
-
-    def __call__(
-        self, y: np.ndarray, no: float, subcarriers: np.ndarray | None, max_paths: int
-    ) -> tuple[Fit, float]:
-        """The paths, and the squared error that they are expected to leave in the measurements.
-
-        Without ``subcarriers`` they are adjacent, but for a DC null if the data show one.
-        """
-        search = _Search(self, y, no, subcarriers, max_paths)
-        fit = search.run()
-        return fit, expected_error(fit, no, search.path_price)
-
-    def strongest(self, residual: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
-        """The values on the grid that best match ``residual``, as a column."""
-        return _best_match(self._adjoint_atoms, self._grid, _by_delay(residual, subcarriers))[1]
-
-    def strongest_on_stretch(self, fit: Fit) -> Proposal:
-        """The plane wave on one of the `stretches` that best matches the residual.
-
-        An atom of the whole array catches only as much of such a path as the share that it reaches.
-        """
-        at_antennas = self._adjoint_sensing @ fit.residual.astype(np.complex64)
-        by_delay, best = _by_delay(at_antennas, fit.model.subcarriers), (0.0, fit.values, fit.spans)
-        for span in stretches(fit):
-            part = slice(*span)
-            match, new = _best_match(self._adjoint_waves[:, part], self._plane_waves, by_delay[part])
-            energy = self._antenna_gains[part].sum() * at_antennas.shape[1] / len(at_antennas)
-            if match > best[0] * energy:
-                spans = np.column_stack([fit.spans, span])
-                best = match / energy, np.hstack([fit.values, new]), spans
-        return best
-
-
-def _by_delay(rows: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
-    """Their correlations with delays that fill one OFDM symbol evenly."""
-    size = _DELAY_OVERSAMPLING * (int(np.ptp(subcarriers)) + 1)
-    spread = np.zeros((len(rows), size), np.complex64)
-    spread[:, subcarriers - subcarriers.min()] = rows
-    return fft.ifft(spread, norm="forward")
-
-
-def _best_match(
-    adjoint_atoms: np.ndarray, places: np.ndarray, by_delay: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The largest squared correlation at the strongest delays, and its values as a column."""
-    delays = np.argsort(-np.sum(np.abs(by_delay) ** 2, axis=0))[:_NUM_CANDIDATE_DELAYS]
-    scores = np.abs(adjoint_atoms @ by_delay[:, delays])
-    atom, delay = np.unravel_index(np.argmax(scores), scores.shape)
-    values = np.append(places[:, atom], [delays[delay] / by_delay.shape[1], 0])
-    return float(scores[atom, delay]) ** 2, values[:, None]
-
-
-class _Search:
-    """Each path, each edge of a span, and squint have a price: what noise could explain by chance.
-
-    Every round makes the one change that lowers the cost plus the prices most.
+    Every round makes the one change that lowers the cost plus the prices most. An entry of
+    ``effects`` that is None is found from ``y``. Without ``subcarriers`` they are adjacent, but for
+    a DC null if the data show one.
     """
 
     def __init__(
-        self, fitter: PathFitter, y: np.ndarray, no: float, subcarriers: np.ndarray | None, max_paths: int
+        self,
+        matcher: Matcher,
+        effects: dict[str, bool | None],
+        max_paths: int,
+        y: np.ndarray,
+        no: float,
+        subcarriers: np.ndarray | None,
     ) -> None:
-        self._max_paths = max_paths
-        self._fitter, self._y, self._num_ant = fitter, y, fitter.array.num_ant
+        self._matcher, self._effects, self._max_paths = matcher, effects, max_paths
+        self._y, self._num_ant = y, matcher.array.num_ant
         energy = float(np.vdot(y, y).real)
         self._no = max(no, _ROUNDING * energy)
-        self.path_price = self._no * (math.log(fitter.num_atoms * y.shape[1]) + _MARGIN)
+        self.path_price = self._no * (math.log(matcher.num_atoms * y.shape[1]) + _MARGIN)
         self._edge_price = self._no * (math.log(self._num_ant) + _EDGE_MARGIN)
-        is_even = fitter.effects["amplitude_variation"] is False
+        is_even = effects["amplitude_variation"] is False
         self._tilt_price = math.inf if is_even else _TILT_PRICE * self._no
         self._tolerance = 3 * math.sqrt(self._no / (energy or 1))
         self._adjacent = np.arange(y.shape[1]) - y.shape[1] // 2
         self._seeks_null = subcarriers is None and y.shape[1] >= 8
         self._subcarriers = self._adjacent if subcarriers is None else subcarriers
 
-    def run(self) -> Fit:
-        """The fit that no single change improves."""
-        fitter, effects = self._fitter, self._fitter.effects
-        given = fitter.array, fitter.sensing, self._subcarriers, fitter.spacing, self._tolerance
-        model = PathModel(*given, **{name: bool(is_on) for name, is_on in effects.items()})
-        fit = model.solve(self._y, np.zeros((fitter.array.rank + 3, 0)), np.zeros((2, 0), int))
+    def run(self, spacing: float) -> Fit:
+        """The fit that no single change improves, for subcarriers ``spacing`` Hz apart."""
+        array, effects = self._matcher.array, self._effects
+        given = array, self._matcher.sensing, self._subcarriers, spacing / array.carrier_frequency
+        switches: dict[str, Any] = {name: bool(is_on) for name, is_on in effects.items()}
+        model = PathModel(*given, self._tolerance, **switches)
+        fit = model.solve(self._y, np.zeros((array.rank + 3, 0)), np.zeros((2, 0), int))
         most = min(self._max_paths, _MANY_PATHS)
         # Pruning frees places and edges move, so the rounds are bounded apart from the paths.
         for _ in range(3 * self._max_paths + 4):
@@ -156,7 +89,8 @@ class _Search:
     def _switched(self, fit: Fit, **changes: Any) -> Fit:
         moved = dataclasses.replace(fit.model, **changes).solve(self._y, fit.values, fit.spans)
         # An effect is nearly orthogonal to the paths' moves, so many paths need not settle to tell.
-        if len(fit.gains) > _FEW_PATHS and "subcarriers" not in changes and self._best(fit, moved) is fit:
+        is_screened = len(fit.gains) > _FEW_PATHS and "subcarriers" not in changes
+        if is_screened and self._best(fit, moved) is fit:
             return fit
         return self._best(fit, self._settled(moved))
 
@@ -185,9 +119,9 @@ class _Search:
             return fit
         values, spans, residual = fit.values, fit.spans, fit.residual
         whole, count = np.array([[0], [self._num_ant]]), len(fit.gains)
-        wanted = min(math.ceil(_GROWTH * count) if count > _FEW_PATHS else 1, self._max_paths - count)
-        for index in range(wanted):
-            new = self._fitter.strongest(residual, fit.model.subcarriers)
+        wanted = math.ceil(_GROWTH * count) if count > _FEW_PATHS else 1
+        for index in range(min(wanted, self._max_paths - count)):
+            new = self._matcher.strongest(residual, fit.model.subcarriers)
             if wanted > 1:  # Refining one path costs little, and keeps the next from copying it.
                 alone = self._refined(fit.model.solve(residual, new, whole), residual)
                 if index and alone.worth()[0] < self.path_price:
@@ -197,12 +131,12 @@ class _Search:
         return self._settled(fit.model.solve(self._y, values, spans))
 
     def _cut(self, fit: Fit, rival: Fit) -> Fit:
-        """The best change of the spans, or ``rival`` if that is better."""
+        """The best of the proposals, or ``rival`` if that is better."""
         best = rival
         prices = self._edge_price, self.path_price, self._tilt_price
         proposals = propose(fit, *prices) if len(fit.gains) else []
         if rival is fit:
-            explained, values, spans = self._fitter.strongest_on_stretch(fit)
+            explained, values, spans = self._matcher.strongest_on_stretch(fit)
             # Paths nearby hide much of a new one, until they can move.
             proposals.append((explained - self.path_price / 2, values, spans))
         for profit, values, spans in proposals:
@@ -214,9 +148,8 @@ class _Search:
 
     def _thinned(self, fit: Fit) -> Fit:
         """Two similar paths may together imitate one, which shows only once that one can move."""
-        sizes, best = np.sqrt(fit.gram.diagonal().real), fit
-        is_alike = np.abs(fit.gram) > _ALIKE * np.outer(sizes, sizes)
-        for index in np.flatnonzero(is_alike.sum(1) > 1).tolist():
+        best = fit
+        for index in np.flatnonzero(np.any(fit.likeness() > _ALIKE, 1)).tolist():
             fewer = self._settled(self._without(fit, index))
             best = self._best(best, self._cut(fewer, fewer))
         return best
@@ -246,8 +179,8 @@ class _Search:
             if worth.min() < self.path_price:
                 fit = self._without(fit, int(np.argmin(worth)))
                 # Many paths take long to refine, so all the weak ones go first.
-                while len(fit.gains) > _FEW_PATHS and (worth := fit.worth()).min() < self.path_price:
-                    fit = self._without(fit, int(np.argmin(worth)))
+                while len(fit.gains) > _FEW_PATHS and fit.worth().min() < self.path_price:
+                    fit = self._without(fit, int(np.argmin(fit.worth())))
             elif is_idle.any():
                 values = np.vstack([fit.values[:TILT], tilts * ~is_idle])
                 fit = fit.model.solve(self._y, values, fit.spans)

@@ -36,6 +36,11 @@ class Fit(NamedTuple):
         """By how much the cost would rise without each path, if the other gains made up for it."""
         return np.abs(self.gains) ** 2 / np.linalg.inv(self.gram).diagonal().real
 
+    def likeness(self) -> np.ndarray:
+        """The correlation of each path with each other one, and 0 with itself."""
+        sizes = np.sqrt(self.gram.diagonal().real)
+        return np.abs(self.gram) / np.outer(sizes, sizes) * (1 - np.eye(len(sizes)))
+
     def tilt_curvatures(self) -> np.ndarray:
         """The cost of an error of 1 in each path's tilt, if its gain made up for that."""
         is_reached = visibility(self.spans, len(self.atoms))
@@ -86,7 +91,9 @@ class PathModel:
         middle, reach = (subcarriers.max() + subcarriers.min()) / 2, np.ptp(subcarriers) / 2
         # The most that an end of the array turns between the middle and an edge of the band.
         turn, count = self.array.wavenumber * self.array.aperture / 2 * reach * squint, 1
-        while count < _MAX_NODES and 2 * (turn / 2) ** count / math.factorial(count) > self.tolerance:
+        while (
+            count < _MAX_NODES and 2 * (turn / 2) ** count / math.factorial(count) > self.tolerance
+        ):
             count += 1
         nodes = np.polynomial.chebyshev.chebpts1(count)
         at_nodes, in_band = (
@@ -163,11 +170,16 @@ class PathModel:
         reduced = (full - cross.conj().T @ np.linalg.solve(own, cross)) * gains[paths]
         curvature = (gains[paths, None].conj() * reduced).real
         sizes = np.abs(gains[paths]) * np.sqrt(full.diagonal().real) + 1e-15
-        return Newton(curvature / np.outer(sizes, sizes), slope[is_free] / sizes, sizes, is_free, tangents)
+        return Newton(
+            curvature / np.outer(sizes, sizes), slope[is_free] / sizes, sizes, is_free, tangents
+        )
 
     def moved(self, values: np.ndarray, newton: Newton, damping: float) -> np.ndarray:
         """``values`` after one damped step."""
-        step, system = np.zeros(values.shape), newton.curvature + damping * np.eye(len(newton.sizes))
+        step, system = (
+            np.zeros(values.shape),
+            newton.curvature + damping * np.eye(len(newton.sizes)),
+        )
         step[newton.is_free] = np.linalg.solve(system, newton.slope) / newton.sizes
         places = self.array.confined(values[PLACE] + np.sum(newton.tangents * step[PLACE], 1))
         return np.vstack([places, (values + step)[DELAY], np.clip((values + step)[TILT], -1, 1)])

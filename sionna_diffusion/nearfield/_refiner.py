@@ -298,7 +298,11 @@ class DiffusionRefiner(Estimator, LearnedBlock):
             layer = self._make_network(**self.get_config()["network"])
             graph = layer._graph
         tasks = [
-            Task(functools.partial(some[0]._method, graph), ops.concatenate([t._gram for t in some]), data)
+            Task(
+                functools.partial(some[0]._method, graph),
+                ops.concatenate([t._gram for t in some]),
+                data,
+            )
             for (_, some), data in zip(groups, examples, strict=True)
         ]
         with restored_on_failure(layer):

@@ -27,7 +27,7 @@ DEFAULT_OBJECTIVE = Objective(_mostly_top_level, weighting=lambda sigma: 2.0, lo
 
 
 class Task(NamedTuple):
-    """The ``examples`` of one array, each of which names its combiner by an index into ``grams``."""
+    """The ``examples`` of one array. Each names its combiner by an index into ``grams``."""
 
     denoise: Callable[..., tuple[Tensor, Tensor]]
     grams: Tensor
@@ -44,7 +44,9 @@ def fit_network(
         x0, *conditioning = (array[chosen] for array in task.examples)
         return *objective.draw(rng, x0), *conditioning
 
-    def loss_of(task: Task, x0: Tensor, x: Tensor, sigma: Tensor, weights: Tensor, *given: Tensor) -> Tensor:
+    def loss_of(
+        task: Task, x0: Tensor, x: Tensor, sigma: Tensor, weights: Tensor, *given: Tensor
+    ) -> Tensor:
         gram = ops.take(task.grams, ops.cast(given[0], "int32"), 0)
         x0_hat, expected = task.denoise(gram, Conditioning(*given[1:]), x, sigma, True)
         error = 2 * ops.mean(ops.square(x0_hat - x0), (1, 2, 3)) + 1e-9

@@ -14,7 +14,7 @@ from sionna_diffusion.core._backend import backend, ops
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._denoiser import Conditioning
-from sionna_diffusion.nearfield._solve import Angles, Evidence, solve, unit_gram
+from sionna_diffusion.nearfield._solve import Angles, Evidence, posterior_error, solve, unit_gram
 
 #: How far each neighbourhood of an angle reaches on a line. A panel's axes share that.
 _REACHES = (1, 4, 16)
@@ -41,7 +41,9 @@ class Neighbourhood:
     def __init__(self, shape: tuple[int, ...], reach: int) -> None:
         self._kernels, total = [], 1.0
         for size in shape:
-            lags = np.abs((np.arange(size) - np.arange(size)[:, None] + size // 2) % size - size // 2)
+            lags = np.abs(
+                (np.arange(size) - np.arange(size)[:, None] + size // 2) % size - size // 2
+            )
             kernel = (lags > 0) / (1 + (lags / reach ** math.log(size, math.prod(shape))) ** 4)
             self._kernels.append(ops.convert_to_tensor(kernel.astype(np.float32)))
             total *= 1 + float(kernel[0].sum())
@@ -49,7 +51,8 @@ class Neighbourhood:
 
     def __call__(self, x: Tensor) -> Tensor:
         # Axis by axis. Taking the angle itself out afterwards would leave its rounding errors.
-        around, width = None, math.prod(x.shape[1:])
+        around: Tensor = None
+        width = math.prod(x.shape[1:])
         for kernel in self._kernels:
             width //= kernel.shape[0]
             rows = ops.reshape(x if around is None else x + around, (-1, kernel.shape[0], width))
@@ -104,9 +107,14 @@ class Rounds:
             mean = ops.sigmoid(_pooled(4 * outputs[1]) - 3)[..., None] * first
             cells, variances = solve(evidence, mean, covariance, cells, residual)
 
-        missed = variances * ops.exp(ops.tanh(outputs[2])) + ops.softplus(4 * outputs[3] - 6)
-        error = ops.mean(missed, (1, 2), keepdims=True) / scale[..., 0] ** 2
-        return ops.swapaxes(self._angles.to_antennas(cells), 2, 3) / scale, error
+        if self._angles.is_full_line:  # The network need only adjust these variances.
+            missed = variances * ops.exp(ops.tanh(outputs[2])) + ops.softplus(4 * outputs[3] - 6)
+            error = ops.mean(missed, (1, 2), keepdims=True)
+        else:
+            prior = ops.stop_gradient(covariance) if training else covariance
+            error = posterior_error(evidence, prior)
+        h_hat = ops.swapaxes(self._angles.to_antennas(cells), 2, 3)
+        return h_hat / scale, error / scale[..., 0] ** 2
 
     def _describe(
         self, cells: Tensor, residual: Tensor, variances: Tensor

@@ -17,7 +17,8 @@ from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.nearfield._array import Array
 
 _MAX_ANGLES = 2**14
-_NUM_ITERATIONS = 6
+#: Of conjugate gradients on a line without gaps, and the fewest on any other array.
+_LINE_ITERATIONS, _MIN_ITERATIONS = 6, 14
 #: Variance added to each delay, as a share of its angle's. It keeps single precision enough.
 _LOADING = 1e-6
 
@@ -57,6 +58,10 @@ class Angles:
                 "an array, use OffGridEstimator."
             )
         self.share, sizes = array.num_ant / self.count, np.array(self.shape)
+        # Elsewhere the angles leak into each other, the more the sparser the array is.
+        self.is_full_line = array.rank == 1 and self.share >= 0.8
+        enough = max(round(1 / self.share), _MIN_ITERATIONS)
+        self.num_iterations = _LINE_ITERATIONS if self.is_full_line else enough
         steps = (np.array(list(np.ndindex(self.shape))) - sizes // 2) / (sizes * pitches)
         self._dft = _as_real(np.exp(-2j * np.pi * steps @ offsets) / np.sqrt(self.count))
 
@@ -119,7 +124,7 @@ def solve(
     slope = evidence.matched - evidence.respond(cells) - pull
     direction, pull = step_for(slope)
     size = dot(slope, direction)
-    for _ in range(_NUM_ITERATIONS):
+    for _ in range(evidence.angles.num_iterations):
         bend = pull + evidence.respond(direction)
         length = ops.stop_gradient(size / (ops.abs(dot(direction, bend)) + 1e-12))
         cells, slope = cells + length * direction, slope - length * bend
@@ -128,3 +133,17 @@ def solve(
         kept = ops.stop_gradient(size / (ops.abs(last) + 1e-12))
         direction, pull = step + kept * direction, step_pull + kept * pull
     return cells, ops.sum(posterior * identity, -1)
+
+
+def posterior_error(evidence: Evidence, covariance: Tensor) -> Tensor:
+    """The mean posterior variance at the antennas, ``[batch, 1, 1]``.
+
+    The variances of `solve` leave out how cells leak into each other. This is Hutchinson's
+    estimate of the true trace, from one fixed probe.
+    """
+    shape = 1, evidence.gram.shape[-1] // 2, 2, covariance.shape[-1]
+    signs = np.random.RandomState(0).choice(np.array([-1, 1], np.float32), shape)
+    zeros = ops.zeros_like(evidence.matched)
+    probe = zeros + evidence.angles.from_antennas(ops.convert_to_tensor(signs))
+    response = solve(evidence._replace(matched=probe), zeros, covariance, zeros, probe)[0]
+    return ops.abs(ops.sum(probe * response, (1, 2, 3)))[:, None, None] / signs.size

@@ -14,7 +14,12 @@ from sionna_diffusion.core._tensors import to_tensor
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._combiner import HybridCombiner, check_combiner
-from sionna_diffusion.nearfield._dictionary import MAX_DICTIONARY_ENTRIES, grid, sensed_atoms, too_large
+from sionna_diffusion.nearfield._dictionary import (
+    MAX_DICTIONARY_ENTRIES,
+    grid,
+    sensed_atoms,
+    too_large,
+)
 from sionna_diffusion.nearfield._estimator import Batch, Estimator
 from sionna_diffusion.nearfield._pursuit import Pursuit
 
@@ -84,6 +89,7 @@ class PolarSOMP(Estimator):
         self._attach(combiner, Array(combiner.num_ant, carrier_frequency, positions))
         most = min(len(self._model.sensing), _MAX_ATOMS)
         self.num_atoms = check_integer("num_atoms", num_atoms, 1, most)
+        atoms_of: Any
         if isinstance(dictionary, str):
             self.dictionary: Any = check_choice("dictionary", dictionary, ("polar", "angular"))
             columns = grid(self._array, dictionary == "polar", oversampling, min_distance)

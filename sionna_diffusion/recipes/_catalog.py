@@ -68,6 +68,15 @@ RECIPES = {
         "at 3 to 400 m, two thirds with beam squint and half of those with partly visible paths; "
         "seven random combiners of 16 RF chains and 8 to 32 pilots",
     ),
+    "near-field-planar": Recipe(
+        _near_field.train_planar_refiner,
+        "fit_channels for 800 steps, each on four arrays, with 512 channels for each; 3 rounds "
+        "behind PolarSOMP with 12 atoms",
+        "Simulated NearFieldChannel: panels of 16 by 16, 8 by 32 and 4 by 64 antennas and a ring "
+        "of 64, 256 subcarriers, 28 GHz, 100 MHz, 1 to 8 paths at 0.5 to 60 m, two thirds with "
+        "beam squint and half of those with partly visible paths; random combiners of 16 RF chains "
+        "and 8 to 32 pilots",
+    ),
     "photo-awgn": Recipe(
         _images.train_photo_awgn,
         "fit_images at bandwidth ratio 1/12 over AWGN, three quarters of it at 10 dB: 7500 steps "

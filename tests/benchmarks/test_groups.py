@@ -22,7 +22,7 @@ def test_a_ratio_is_that_of_the_times_that_the_calls_take(monkeypatch):
 #: The rows whose results do not depend on the clock, with their bounds.
 BOUNDS = {
     "estimator": ("KroneckerLMMSE, difference from Sionna's LMMSE", -np.inf, -50),
-    "near-field": ("PolarSOMP - textbook", -np.inf, -80),
+    "near-field": (["PolarSOMP - textbook", "PolarSOMP on 16 by 16 - textbook"], -np.inf, -80),
     "passband": ("passband - Sionna's blocks", -np.inf, -80),
     "cddm": ("CDDM's MSE - published sampler's", -3, 0),
     "decoder": ("lost by ours, base graph 1", 0, 0),
@@ -44,4 +44,4 @@ def test_a_tiny_run_gives_a_sound_table(group):
         np.testing.assert_allclose(rows["result"], ratios)
     if group in BOUNDS:
         name, low, high = BOUNDS[group]
-        assert table["result"].loc[[name]].between(low, high).all()
+        assert table["result"].loc[np.atleast_1d(name)].between(low, high).all()

@@ -177,10 +177,18 @@ def check_near_field_squint(near_field_squint):
     assert errors["OffGridEstimator"] < errors["DiffusionRefiner"] < -34
 
 
+def check_near_field_panels(near_field_panels):
+    errors = near_field_panels.set_index("curve")["nmse_db"]
+    assert errors["OffGridEstimator"] == pytest.approx(errors["parameter-count limit"], abs=3)
+    assert errors["DiffusionRefiner"] < errors["genie-aided LS"] < errors["polar SOMP"]
+
+
 def check_near_field_traced(near_field_traced):
-    errors = near_field_traced.set_index("curve")["nmse_db"]
-    assert -55 < errors["OffGridEstimator"] < -30
-    assert errors["DiffusionRefiner"] < errors["polar SOMP"] - 5
+    errors = near_field_traced.pivot_table("nmse_db", "channel", "curve")
+    assert len(errors) == 2
+    assert errors["OffGridEstimator"].between(-55, -30).all()
+    assert (errors["DiffusionRefiner"] < errors["polar SOMP"] - 5).all()
+    np.testing.assert_allclose(near_field_traced["worst_db"], near_field_traced["nmse_db"], 1e-5)
 
 
 def check_near_field_link(near_field_link):

@@ -97,6 +97,33 @@ def test_the_off_grid_fit_finds_the_antennas_that_each_path_reaches():
     np.testing.assert_array_equal(found[:, :3], reached[np.argsort(-np.abs(s.paths.gain))])
 
 
+def test_the_off_grid_fit_finds_a_weak_path_that_reaches_few_antennas():
+    combiner, no = sd.HybridCombiner(128, 16, 16), 0.1
+    waves = 128**0.5 * nearfield.steering_vectors(128, 28e9, [10.0, -35.0], 20.0)
+    waves[8:, 1] = 0
+    # The second holds 120 times the noise, of which an atom of the whole array catches 7.5.
+    gains = [1, np.sqrt(120 * no / (2 * 8 * 32))]
+    h = (waves * gains) @ np.exp(-1j * np.outer([0.3, 1.4], np.arange(32)))
+    found = sd.OffGridEstimator(combiner, 28e9, 1e5).visibility(combiner([h] * 3, no), no)
+    np.testing.assert_allclose(found.sum(-1)[:, :3], [[128, 8, 0]] * 3, atol=2)
+
+
+def test_the_off_grid_fit_follows_an_amplitude_that_tilts_along_the_array():
+    tilts = np.exp(np.outer([0.1, -0.05, 0], np.linspace(-1, 1, 64)))
+    s = Setting(8, no=1e-3, visibility=np.tile(tilts, (8, 1, 1, 1)))
+    assert s.mse_db(s.off_grid()(s.y, s.no)[0]) < decibels(8.5 * s.no / (96 * 33)) + 1.5
+    assert set(np.count_nonzero(s.off_grid().paths(s.y, s.no).gain, axis=1)) == {3}
+
+
+def test_the_off_grid_fit_reaches_the_limit_on_many_paths():
+    combiner, no, rng = sd.HybridCombiner(64, 8, 12), 1e-3, np.random.default_rng(0)
+    waves = nearfield.steering_vectors(64, 28e9, rng.uniform(-60, 60, (2, 30)), 3.0)
+    h = waves @ np.exp(2j * np.pi * rng.random((2, 30, 1)) * np.arange(33))
+    h_hat = sd.OffGridEstimator(combiner, 28e9, 1e5, max_paths=40)(combiner(h, no), no)[0]
+    limit_db = decibels(2.5 * 30 * no / (96 * 33))
+    assert decibels(np.abs(as_array(h_hat) - h) ** 2) == pytest.approx(limit_db, abs=1)
+
+
 def test_the_off_grid_fit_spans_a_dc_null_if_told_and_else_reports_its_loss():
     s, grid = Setting(20, no=1e-2), ResourceGrid(1, 33, SPACING, dc_null=True)
     s.h, s.y = (np.delete(x, 16, -1) for x in (s.h, s.y))

@@ -7,11 +7,13 @@ from sionna.phy.ofdm import ResourceGrid
 
 import sionna_diffusion as sd
 from sionna_diffusion.core._backend import backend
+from sionna_diffusion.core._matrices import embedded
 from sionna_diffusion.core._split import Split
 from sionna_diffusion.experiments.near_field import system as setup
 from sionna_diffusion.experiments.near_field.system import MultiUserUplink
+from sionna_diffusion.nearfield._array import Array
 from sionna_diffusion.nearfield._delays import delay_basis
-from sionna_diffusion.nearfield._solve import Angles, Evidence, count_angles, solve
+from sionna_diffusion.nearfield._solve import Angles, Evidence, solve, unit_gram
 from tests.helpers import Compiled, as_array, as_tensor, complex_normal, decibels
 
 TINY = {"num_channels": 4, "multipliers": (1,), "num_blocks": 1, "attention_levels": ()}
@@ -53,15 +55,16 @@ def test_the_shipped_refiner_follows_true_delays_and_reports_what_it_cannot(scat
 
 
 def test_the_solve_gives_the_gaussian_posterior_mean():
-    rng, angles, size = np.random.default_rng(0), Angles(16), 2 * count_angles(16)
-    gram = angles.gram(sd.HybridCombiner(16, 4, 8).whitened_matrix)[None]
+    rng, angles, size = np.random.default_rng(0), Angles(Array(16, 28e9)), 40
+    gram = unit_gram(sd.HybridCombiner(16, 4, 8).whitened_matrix)[None]
+    dft = embedded(np.exp(-2j * np.pi * np.outer(np.arange(20) - 10, np.arange(16) - 7.5) / 20))
     roots = rng.normal(size=(1, size // 2, 2, 2)) * 10 ** rng.uniform(-2, 1, (1, size // 2, 1, 1))
     covariance, matched = roots @ roots.swapaxes(2, 3), rng.normal(size=(1, size // 2, 2, 2))
     evidence = Evidence(angles, gram, as_tensor(1.0), as_tensor(matched))
     zeros = as_tensor(0 * matched)
     found = solve(evidence, zeros, as_tensor(covariance), zeros, evidence.matched)[0]
     prior = block_diag(*np.repeat(covariance[0], 2, 0))
-    system = np.eye(2 * size) + prior @ np.kron(as_array(gram)[0], np.eye(2))
+    system = np.eye(2 * size) + prior @ np.kron(dft @ as_array(gram)[0] @ dft.T / 20, np.eye(2))
     expected = np.linalg.solve(system, prior @ matched.ravel())
     assert decibels(sd.evaluation.nmse(expected, as_array(found).ravel())) < -30
 

@@ -21,6 +21,7 @@ TINY = {
     "swiss-roll": {"num_steps": 2},
     "umi-4x4": {"num_steps": 1, "num_examples": 2, "setups": [_SETUPS[0], _SETUPS[3]]},
     "near-field-256": {"num_steps": 1, "num_examples": 2, "batch_size": 1},
+    "near-field-planar": {"num_steps": 1, "num_examples": 4},
     "photo-awgn": IMAGES,
     "photo-clipped": IMAGES,
     "photo-fading": IMAGES,

@@ -1,7 +1,9 @@
-"""Curves of the NMSE, and the published model's loss and cost."""
+"""Curves of the NMSE, paths in space, and the published model's loss and cost."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -55,6 +57,25 @@ def _views(views: Sequence[tuple[pd.DataFrame, str, str]], scene: str) -> Figure
     for ax, (table, x, title) in zip(axes.flat, views, strict=True):
         _plot(table, x, ax).set(title=title, xscale="log" if x == "distance" else "linear")
     return with_legend(figure, scene)
+
+
+def paths_in_space(positions: Any, true: Any, found: Any) -> Figure:
+    """Where one channel's paths come from, in front of the antennas at ``positions``."""
+
+    def places(paths: Any) -> np.ndarray:
+        azimuth, elevation = np.radians([paths.angle_deg[0], paths.elevation_deg[0]])
+        direction = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
+        return paths.distance[0] * np.cos(elevation) * direction
+
+    figure, ((ax,),) = panels(1, 1, (6.0, 4.6), subplot_kw={"projection": "3d"})
+    for place in places(true).T:
+        ax.plot(*np.outer(place, [0, 1]), color="0.7", linewidth=0.8)
+    ax.plot(*positions.T, ".", color="0.3", markersize=1, label="16 by 16 antennas")
+    ax.plot(*places(true), "ko", markersize=11, fillstyle="none", label="true paths")
+    ax.plot(*places(found), "C0+", markersize=9, label="found at 5 dB")
+    ax.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", aspect="equal")
+    ax.locator_params(nbins=4)
+    return with_legend(figure, "The paths that OffGridEstimator finds")
 
 
 def losses(table: pd.DataFrame, paper_size: bool) -> Figure:

@@ -27,10 +27,14 @@ def on_papers_channel(
 ) -> pd.DataFrame:
     """On ``count`` channels a point. What the ``grid`` leaves out has its usual value."""
 
-    def make_link(num_pilots: int, num_ant: int, distance: float) -> Callable[..., Any]:
+    def make_link(
+        num_pilots: int, num_ant: int, distance: float, array: str = system.LINE
+    ) -> Callable[..., Any]:
         distances = RANGES.get(distance, (0.75 * distance, 1.25 * distance))
-        model = system.channel_model(distances, num_ant)
-        somp = methods.first_stage(num_pilots, num_ant)
+        distances = distances if array == system.LINE else system.NEAR_A_PANEL
+        somp = methods.first_stage(num_pilots, num_ant, array)
+        antennas: dict[str, Any] = {"positions": somp.positions}
+        model = system.channel_model(distances, num_ant, **antennas)
         combiner, num_training = somp.combiner, size.pick(tiny=16, quick=160, full=512)
         training = functools.partial(system.generator(model), num_training)
         estimator = functools.cache(lambda curve: methods.estimator(curve, somp, training, rivals))
@@ -41,10 +45,12 @@ def on_papers_channel(
             for curve in curves:
                 if curve == methods.LIMIT:
                     counts = system.NUM_PATHS, system.NUM_SUBCARRIERS
-                    metrics[curve] = [nearfield.parameter_limit(combiner, no, *counts)] * len(h)
+                    least = nearfield.parameter_limit(combiner, no, *counts, **antennas)
+                    metrics[curve] = [least] * len(h)
                 elif curve == methods.GENIE:
-                    where = system.CARRIER_FREQUENCY, paths.angle_deg, paths.distance
-                    steering = nearfield.steering_vectors(num_ant, *where)
+                    where = paths.angle_deg, paths.distance, getattr(paths, "elevation_deg", 0)
+                    frequency = system.CARRIER_FREQUENCY
+                    steering = nearfield.steering_vectors(num_ant, frequency, *where, **antennas)
                     estimate = sd.baselines.genie_least_squares(combiner, y, steering)
                     metrics |= _errors(curve, h, estimate)
                 else:
@@ -60,14 +66,20 @@ def on_channels(
     estimators: Mapping[str, Any], draw: Callable[[int], np.ndarray], count: int, snr_db: Any = 5
 ) -> pd.DataFrame:
     """Estimators of the usual combiner, on ``count`` channels from ``draw`` at each SNR."""
+    worst: dict[tuple[float, str], float] = {}
 
     def link(batch_size: int, snr_db: float) -> dict[str, Any]:
         h, no = draw(batch_size), 10 ** (-snr_db / 10)
         y = methods.first_stage().combiner(h, no)
-        metrics = [_errors(curve, h, estimator(y, no)) for curve, estimator in estimators.items()]
-        return {"nmse": {name: value for some in metrics for name, value in some.items()}}
+        metrics: dict[str, Any] = {}
+        for curve, estimator in estimators.items():
+            metrics |= _errors(curve, h, estimator(y, no))
+            worst[snr_db, curve] = max(worst.get((snr_db, curve), 0), *as_array(metrics[curve]))
+        return {"nmse": metrics}
 
-    return _table(link, {"snr_db": snr_db}, count)
+    table = _table(link, {"snr_db": snr_db}, count)
+    points = zip(table["snr_db"], table["curve"], strict=True)
+    return table.assign(worst_db=[10 * np.log10(worst[point]) for point in points])
 
 
 def limit(snr_dbs: Sequence[float]) -> pd.DataFrame:
@@ -127,9 +139,9 @@ def summary(table: pd.DataFrame) -> str:
     return common.as_text(table[list(names)].rename(columns=names))
 
 
-def summary_by_channel(table: pd.DataFrame) -> str:
+def summary_by_channel(table: pd.DataFrame, by: str = "channel") -> str:
     """Such tables for several channels and SNRs, with the error that each estimator reports."""
     claims = table["err_var_db"].map(" ({:.1f})".format).where(table["err_var_db"].notna(), "")
     table = table.assign(cell=table["nmse_db"].map("{:.1f}".format) + claims)
-    wide = table.pivot_table("cell", ["channel", "curve"], "snr_db", "first", sort=False)
+    wide = table.pivot_table("cell", [by, "curve"], "snr_db", "first", sort=False)
     return f"NMSE in dB against the SNR, with err_var in brackets:\n{wide.to_string()}"

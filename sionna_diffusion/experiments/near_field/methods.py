@@ -25,9 +25,12 @@ _SAMPLING_STEPS = 100
 
 
 @functools.lru_cache(maxsize=2)
-def first_stage(num_pilots: int = system.NUM_PILOTS, num_ant: int = system.NUM_ANT) -> sd.PolarSOMP:
+def first_stage(
+    num_pilots: int = system.NUM_PILOTS, num_ant: int = system.NUM_ANT, array: str = system.LINE
+) -> sd.PolarSOMP:
     """The paper's SOMP, on its combiner."""
-    return sd.PolarSOMP(system.combiner(num_pilots, num_ant), CARRIER_FREQUENCY)
+    combiner = system.combiner(num_pilots, num_ant)
+    return sd.PolarSOMP(combiner, CARRIER_FREQUENCY, positions=system.positions(array))
 
 
 def training_lengths(size: Size, paper_size: bool, **usual: tuple[int, int]) -> tuple[int, int]:
@@ -67,9 +70,12 @@ def estimator(
         moved.set_weights(rivals[curve].get_weights())
         return moved
     if curve == REFINER:
-        return sd.DiffusionRefiner.from_pretrained("near-field-256", estimator=somp)
+        is_line = somp.positions is None or not np.ptp(somp.positions[:, 2])
+        name = "near-field-256" if is_line else "near-field-planar"
+        return sd.DiffusionRefiner.from_pretrained(name, estimator=somp)
     if curve == OFF_GRID:
-        return sd.OffGridEstimator(somp.combiner, CARRIER_FREQUENCY, SUBCARRIER_SPACING)
+        frequencies = CARRIER_FREQUENCY, SUBCARRIER_SPACING
+        return sd.OffGridEstimator(somp.combiner, *frequencies, positions=somp.positions)
     if curve == LMMSE:
         return sd.baselines.SampleLMMSE(somp.combiner, training())
     if curve == "LS":
@@ -79,9 +85,9 @@ def estimator(
     return functools.partial(sd.baselines.sigw, somp) if curve.endswith("SIGW") else somp
 
 
-def shipped(num_pilots: int = system.NUM_PILOTS) -> dict[str, Any]:
+def shipped(num_pilots: int = system.NUM_PILOTS, positions: Any = None) -> dict[str, Any]:
     """The estimators that need no training here."""
-    somp = first_stage(num_pilots, system.NUM_ANT)
+    somp = sd.PolarSOMP(system.combiner(num_pilots), CARRIER_FREQUENCY, positions=positions)
     return {curve: estimator(curve, somp) for curve in (REFINER, SOMP, OFF_GRID)}
 
 

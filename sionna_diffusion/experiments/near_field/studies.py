@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -146,17 +147,41 @@ def squint(size: Size) -> Report:
     return Report(measures.summary_by_channel(table), {"near_field_squint": table})
 
 
-def traced(size: Size) -> Report:
-    """Near-field estimation on channels that Sionna RT traces for each antenna in a street."""
-    channels = system.traced_channels(size.pick(tiny=2, quick=8, full=32))
-    snrs, remaining = size.pick(tiny=[5], quick=[5], full=[5, 15]), itertools.cycle(channels)
+def panels(size: Size) -> Report:
+    """Near-field estimation on panels and a ring, and the paths that the fit finds in space."""
+    arrays = [*system.PANELS, system.GAPS, system.RING][: 1 if size is Size.TINY else None]
+    curves, count = (OFF_GRID, *MAIN, "polar SIGW"), size.pick(tiny=2, quick=4, full=40)
+    usual: dict[str, Any] = {"rivals": {}, "distance": float(np.mean(system.NEAR_A_PANEL))}
+    table = pd.concat(
+        measures.on_papers_channel(curves, count, size, array=array, num_ant=len(places), **usual)
+        for array, places in zip(arrays, map(system.positions, arrays), strict=True)
+    )
+    somp, no = methods.first_stage(array=arrays[0]), 10**-0.5
+    model = system.channel_model(system.NEAR_A_PANEL, positions=somp.positions)
+    h, paths = system.draw_with_paths(model, 1)
+    found = methods.estimator(OFF_GRID, somp).paths(somp.combiner(h, no), no)
+    drawn = {"near_field_paths": figures.paths_in_space(somp.positions, paths, found)}
+    return Report(measures.summary_by_channel(table, "array"), {"near_field_panels": table}, drawn)
 
-    def draw(count: int) -> np.ndarray:
+
+def traced(size: Size) -> Report:
+    """Near-field estimation on channels that Sionna RT traces for each antenna in two streets."""
+    count, tables = size.pick(tiny=1, quick=2, full=32), []
+
+    def take(remaining: Iterator[np.ndarray], count: int) -> np.ndarray:
         return np.stack([*itertools.islice(remaining, count)])
 
-    table = measures.on_channels(methods.shipped(), draw, len(channels), snrs)
-    table = table.assign(channel="Street canyon")
-    return Report(measures.summary_by_channel(table), {"near_field_traced": table})
+    for scene in list(system.SCENES)[: 1 if size is Size.TINY else None]:
+        places = system.draw_places(count)
+        for array in (system.LINE, "16 by 16"):
+            channels, antennas = system.traced_channels(scene, array, places)
+            draw = functools.partial(take, itertools.cycle(channels))
+            table = measures.on_channels(methods.shipped(positions=antennas), draw, count)
+            tables.append(table.assign(channel=f"{scene}, {array}"))
+    table = pd.concat(tables, ignore_index=True)
+    worst = side_by_side(table, ["channel", "curve"], "snr_db", "worst_db", "{:.1f}")
+    summary = f"{measures.summary_by_channel(table)}\n\nAt the worst place:\n{worst}"
+    return Report(summary, {"near_field_traced": table})
 
 
 def link(size: Size) -> Report:
@@ -180,6 +205,7 @@ EXPERIMENTS = {
     "near-field-steps": steps,
     "near-field-cdl": cdl,
     "near-field-squint": squint,
+    "near-field-panels": panels,
     "near-field-traced": traced,
     "near-field-link": link,
 }

@@ -1,18 +1,19 @@
-"""The paper's array, channels and pilots, CDL and traced channels, and a multi-user uplink."""
+"""Arrays, the paper's channels and pilots, CDL and traced channels, and a multi-user uplink."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sionna.phy import channel, config
-from sionna.phy.channel.tr38901 import CDL, AntennaArray
+from scipy.constants import speed_of_light
+from sionna.phy import channel
+from sionna.phy.channel.tr38901 import CDL, AntennaArray, PanelArray
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LMMSEEqualizer, ResourceGrid, ResourceGridMapper
 
 import sionna_diffusion as sd
 from sionna_diffusion import nearfield
-from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor
+from sionna_diffusion.experiments.common import Tensor, as_array, as_tensor, draw_seed
 
 CARRIER_FREQUENCY = 28e9
 NUM_ANT, NUM_RF_CHAINS, NUM_PILOTS = 256, 16, 32
@@ -20,10 +21,28 @@ NUM_SUBCARRIERS = 256
 SUBCARRIER_SPACING = 100e6 / NUM_SUBCARRIERS
 NUM_PATHS = 6
 NEAR, FAR = (15.0, 25.0), (350.0, 400.0)
+#: A panel of as many antennas is far smaller than the line, and so is its near field.
+NEAR_A_PANEL = 0.5, 2.0
+LINE, PANELS = "line", {"16 by 16": (16, 16), "8 by 32": (8, 32), "4 by 64": (4, 64)}
+GAPS, RING = "four panels with gaps", "ring of 128"
+SCENES = {"Street": "simple_street_canyon", "Street with cars": "simple_street_canyon_with_cars"}
 _DELAY_SPREAD = 30e-9
 #: In metres. The street runs along the first axis.
 _BASE_POSITION, _USER_CORNERS = [-40.0, 0.0, 8.0], ([-30, -7, 1.5], [20, 7, 1.5])
 _NUM_USERS, _NUM_SYMBOLS, _NUM_BITS_PER_SYMBOL = 4, 4, 6
+
+
+def positions(array: str) -> Any:
+    """Of the antennas of the array with this name, or None for the paper's line."""
+    if array == LINE:
+        return None
+    if array == RING:
+        turns, spacing = 2 * np.pi * np.arange(128) / 128, speed_of_light / CARRIER_FREQUENCY / 2
+        return spacing / turns[1] * np.stack([0 * turns, np.cos(turns), np.sin(turns)], 1)
+    antenna = "single", "V", "omni", CARRIER_FREQUENCY
+    if array == GAPS:  # Two by two panels, whose centres are 5.65 wavelengths apart.
+        return as_array(PanelArray(8, 8, *antenna, 2, 2, 5.65, 5.65).ant_pos)
+    return as_array(AntennaArray(*PANELS[array], *antenna).ant_pos)
 
 
 def channel_model(
@@ -58,16 +77,21 @@ def generator(model: Any) -> Callable[[int], np.ndarray]:
     return draw
 
 
-def draw_with_paths(model: Any, count: int) -> tuple[np.ndarray, nearfield.Paths]:
+def draw_with_paths(model: Any, count: int) -> tuple[np.ndarray, Any]:
     """Such channels of the paper's model, and their paths."""
     paths = model.sample_paths(count)
     frequencies = channel.subcarrier_frequencies(NUM_SUBCARRIERS, SUBCARRIER_SPACING)
     h = channel.cir_to_ofdm_channel(frequencies, *model.impulse_response(paths), normalize=True)
-    return _of_one_user(h), nearfield.Paths(*(as_array(field)[:, 0] for field in paths))
+    return _of_one_user(h), type(paths)(*(as_array(field)[:, 0] for field in paths))
 
 
-def traced_channels(count: int) -> np.ndarray:
-    """Such channels from users in Sionna RT's street canyon, to an array across the street."""
+def draw_places(count: int) -> np.ndarray:
+    """Of users in the street."""
+    return np.random.default_rng(draw_seed()).uniform(*_USER_CORNERS, (count, 3))
+
+
+def traced_channels(scene_name: str, array: str, places: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Such channels in a scene of Sionna RT to an array across the street, and its array."""
     try:
         from sionna import rt
     except ImportError as error:
@@ -75,23 +99,23 @@ def traced_channels(count: int) -> np.ndarray:
             "Tracing needs Sionna RT, and a GPU or LLVM 19. Install sionna-rt, and without a GPU "
             f"set DRJIT_LIBLLVM_PATH to LLVM's library. The import said: {error}"
         ) from error
-    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene = rt.load_scene(getattr(rt.scene, SCENES[scene_name]))
     scene.frequency = CARRIER_FREQUENCY
     scene.tx_array, scene.rx_array = (
-        rt.PlanarArray(num_rows=1, num_cols=n, pattern="iso", polarization="V")
-        for n in (1, NUM_ANT)
+        rt.PlanarArray(num_rows=rows, num_cols=columns, pattern="iso", polarization="V")
+        for rows, columns in ((1, 1), PANELS.get(array, (1, NUM_ANT)))
     )
     user = rt.Transmitter("user", [0, 0, 0])
     scene.add(user)
     scene.add(rt.Receiver("base", _BASE_POSITION))
     frequencies = as_array(channel.subcarrier_frequencies(NUM_SUBCARRIERS, SUBCARRIER_SPACING))
     solver, channels = rt.PathSolver(), []
-    for position in config.np_rng.uniform(*_USER_CORNERS, (count, 3)):
+    for position in places:
         user.position = position.tolist()
         paths = solver(scene, max_depth=3, samples_per_src=100_000, synthetic_array=False)
         h = paths.cfr(frequencies, normalize_delays=False, out_type="numpy")[0, :, 0, 0, 0]
         channels.append(h / np.sqrt(np.mean(np.abs(h) ** 2)))
-    return np.stack(channels)
+    return np.stack(channels), scene.rx_array
 
 
 def _of_one_user(h: Tensor) -> np.ndarray:

@@ -1,13 +1,15 @@
-"""How a path differs along the array: an obstacle cuts it off, and a reflection tilts it."""
+"""Changes to a fit that no small step makes, most of them to the antennas that a path reaches."""
 
 import numpy as np
 
-from sionna_diffusion.nearfield._path_model import TILT, Fit, visibility
+from sionna_diffusion.nearfield._path_model import DELAY, PLACE, TILT, Fit, visibility
 
 #: On fewer antennas a path has hardly an angle.
-_MIN_ANTENNAS = 4
+MIN_ANTENNAS = 4
 _NUM_CANDIDATES = 3
 _CANCELLED = 0.2
+#: The correlation of two paths that have run into each other, and that to which they are parted.
+_COLLAPSED, _PARTED = 0.98, 0.8
 
 #: The cost that a change is expected to save, and the values and spans after it.
 Proposal = tuple[float, np.ndarray, np.ndarray]
@@ -18,16 +20,8 @@ def count_edges(start: np.ndarray, stop: np.ndarray, num_ant: int) -> np.ndarray
     return 1 * (start > 0) + 1 * (stop < num_ant)
 
 
-def stretches(fit: Fit) -> list[tuple[int, int]]:
-    """Where to seek a path that reaches few antennas: at the ends, and where others are cut."""
-    num_ant = len(fit.atoms)
-    sizes = [num_ant >> shift for shift in range(2, 6) if num_ant >> shift >= _MIN_ANTENNAS]
-    found = {span for size in sizes for span in ((0, size), (num_ant - size, num_ant))}
-    return sorted((found | set(map(tuple, fit.spans.T.tolist()))) - {(0, num_ant)})
-
-
 def propose(fit: Fit, edge_price: float, path_price: float, tilt_price: float) -> list[Proposal]:
-    """The best move of an edge, ways to add a path that another hides, a merger, and a tilt."""
+    """The best change of each kind."""
     model = fit.model
     atoms = model.atoms(fit.values)
     # The residual at each antenna, matched to each path.
@@ -47,16 +41,29 @@ def propose(fit: Fit, edge_price: float, path_price: float, tilt_price: float) -
     ]
     twins = _twins(fit, pulls * is_reached, energy, edge_price + path_price)
     others = _merged(fit, path_price), _tilted(fit, pulls * is_reached, tilt_price)
-    return [max(moves, key=lambda move: move[0]), *twins, *others]
+    return [max(moves, key=lambda move: move[0]), *twins, *others, _parted(fit), *_mirrored(fit)]
+
+
+def _mirrored(fit: Fit) -> list[Proposal]:
+    """One path from the other side of an array that is not flat, but may nearly be."""
+    if fit.model.array.rank < 3:
+        return []
+    values = fit.values * np.where(np.arange(len(fit.values)) == 2, -1, 1)[:, None]
+    change = fit.model.atoms(values) * visibility(fit.spans, len(fit.atoms))[:, None] - fit.atoms
+    pulls = np.sum(change.conj() * fit.model.at_antennas(fit.residual, fit.spectra), (0, 1))
+    energies = fit.gram.diagonal().real * np.sum(np.abs(fit.model.mean_atoms(change)) ** 2, 0)
+    profits = 2 * (fit.gains.conj() * pulls).real - np.abs(fit.gains) ** 2 * energies
+    is_best = np.arange(len(profits)) == np.argmax(profits)
+    return [(profits.max(), np.where(is_best, values, fit.values), fit.spans)]
 
 
 def _tilted(fit: Fit, pulls: np.ndarray, price: float) -> Proposal:
-    """One Newton step in the tilt that gains most. A reflection's strength changes with its angle."""
+    """One Newton step in each new tilt that pays, as a reflection's strength varies by angle."""
     slopes = (np.sum(fit.model.ramp * pulls, 0) * fit.gains.conj()).real
     tilts = slopes / (fit.tilt_curvatures() + 1e-30) * (fit.values[TILT] == 0)
-    path, values = np.argmax(tilts * slopes), fit.values.copy()
-    values[TILT, path] += np.clip(tilts[path], -1, 1)
-    return tilts[path] * slopes[path] - price, values, fit.spans
+    profits, values = np.maximum(tilts * slopes - price, 0), fit.values.copy()
+    values[TILT] += np.clip(tilts, -1, 1) * (profits > 0)
+    return profits.sum(), values, fit.spans
 
 
 def _best_move(
@@ -78,7 +85,7 @@ def _best_move(
         energies = norms + norms[fixed] - 2 * overlaps[:, 1 - side].real
         explained = np.abs(matches - matches[fixed]) ** 2 / (energies + 1e-12 * norms.max())
         first, last = (places, stop) if side == 0 else (start, places)
-        is_long = last - first >= min(_MIN_ANTENNAS, len(atom))
+        is_long = last - first >= min(MIN_ANTENNAS, len(atom))
         return np.where(
             is_long, explained - edge_price * count_edges(first, last, len(atom)), -np.inf
         )
@@ -95,7 +102,7 @@ def _twins(fit: Fit, pulls: np.ndarray, energy: np.ndarray, price: float) -> lis
     """A copy of the path whose gain has the clearest step, on either side of that step."""
     places = np.arange(len(pulls) + 1)[:, None]
     before, after = places - fit.spans[0], fit.spans[1] - places
-    sizes = np.where(np.minimum(before, after) >= _MIN_ANTENNAS, before * after, np.inf)
+    sizes = np.where(np.minimum(before, after) >= MIN_ANTENNAS, before * after, np.inf)
     profits = np.abs(_sums_before(pulls)) ** 2 * (before + after) / (sizes * energy) - price
     place, path = np.unravel_index(np.argmax(profits), profits.shape)
     values = np.column_stack([fit.values, fit.values[:, path]])
@@ -107,8 +114,8 @@ def _merged(fit: Fit, path_price: float) -> Proposal:
     """Without the path that only cancels one end of another, which is cut there instead."""
     (starts, stops), own = fit.spans, fit.gram.diagonal().real
     # Rows are the shorter path, and columns the longer one.
-    is_first = (starts[:, None] == starts) & (stops[:, None] + _MIN_ANTENNAS <= stops)
-    is_last = (stops[:, None] == stops) & (starts[:, None] - _MIN_ANTENNAS >= starts)
+    is_first = (starts[:, None] == starts) & (stops[:, None] + MIN_ANTENNAS <= stops)
+    is_last = (stops[:, None] == stops) & (starts[:, None] - MIN_ANTENNAS >= starts)
     shares = (stops - starts)[:, None] / (stops - starts)
     gains = fit.gains[:, None]
     left = np.abs(gains) ** 2 * own[:, None] + np.abs(fit.gains) ** 2 * own * shares
@@ -120,6 +127,23 @@ def _merged(fit: Fit, path_price: float) -> Proposal:
     spans[side, long] = spans[1 - side, short]
     profit = path_price if is_cancelled.any() else -np.inf
     return profit, np.delete(fit.values, short, 1), np.delete(spans, short, 1)
+
+
+def _parted(fit: Fit) -> Proposal:
+    """The two most alike paths, further apart.
+
+    While other paths are missing, two close ones can merge with huge, opposite gains. The cost has
+    no slope there that would part them again.
+    """
+    likeness, values = fit.likeness(), fit.values.copy()
+    pair = list(np.unravel_index(np.argmax(likeness), likeness.shape))
+    if likeness.max() > _COLLAPSED:
+        gap = np.diff(values[:, pair])
+        gap[DELAY], gap[TILT] = (gap[DELAY] + 0.5) % 1 - 0.5, 0
+        stretch = np.sqrt((1 - _PARTED) / (1 - likeness.max() + 1e-12))
+        values[:, pair] += gap * (stretch - 1) * [-0.5, 0.5]
+        values[PLACE] = fit.model.array.confined(values[PLACE])
+    return np.inf if likeness.max() > _COLLAPSED else -np.inf, values, fit.spans
 
 
 def _sums_before(values: np.ndarray) -> np.ndarray:
