@@ -166,7 +166,7 @@ def panels(size: Size) -> Report:
 
 def traced(size: Size) -> Report:
     """Near-field estimation on channels that Sionna RT traces for each antenna in two streets."""
-    count, tables = size.pick(tiny=1, quick=2, full=32), []
+    count, tables = size.pick(tiny=1, quick=3, full=35), []
 
     def take(remaining: Iterator[np.ndarray], count: int) -> np.ndarray:
         return np.stack([*itertools.islice(remaining, count)])
@@ -176,7 +176,7 @@ def traced(size: Size) -> Report:
         for array in (system.LINE, "16 by 16"):
             channels, antennas = system.traced_channels(scene, array, places)
             draw = functools.partial(take, itertools.cycle(channels))
-            table = measures.on_channels(methods.shipped(positions=antennas), draw, count)
+            table = measures.on_channels(methods.shipped(positions=antennas), draw, len(channels))
             tables.append(table.assign(channel=f"{scene}, {array}"))
     table = pd.concat(tables, ignore_index=True)
     worst = side_by_side(table, ["channel", "curve"], "snr_db", "worst_db", "{:.1f}")

@@ -114,7 +114,8 @@ def traced_channels(scene_name: str, array: str, places: np.ndarray) -> tuple[np
         user.position = position.tolist()
         paths = solver(scene, max_depth=3, samples_per_src=100_000, synthetic_array=False)
         h = paths.cfr(frequencies, normalize_delays=False, out_type="numpy")[0, :, 0, 0, 0]
-        channels.append(h / np.sqrt(np.mean(np.abs(h) ** 2)))
+        if h.any():  # No path leaves a place inside a car.
+            channels.append(h / np.sqrt(np.mean(np.abs(h) ** 2)))
     return np.stack(channels), scene.rx_array
 
 
