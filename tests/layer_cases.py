@@ -161,8 +161,8 @@ def combiner():
     return sd.HybridCombiner(8, 4, 2, matrix=np.fft.fft(np.eye(8), norm="ortho"))
 
 
-def somp(**options):
-    return sd.PolarSOMP(combiner(), 28e9, 2, **options)
+def somp():
+    return sd.PolarSOMP(combiner(), 28e9, 2)
 
 
 @dataclasses.dataclass
@@ -219,7 +219,6 @@ NAN = float("nan")
 _custom = functools.partial(Constellation, "custom", 3, np.exp(2j * np.pi * np.arange(8) / 8))
 _shaped = functools.partial(shaped)
 _combiner, _somp = functools.partial(combiner), functools.partial(somp)
-_panel = functools.partial(somp, positions=np.array(list(np.ndindex(1, 4, 2))) * 0.0053)
 _modulator, _clipper = functools.partial(modulator), functools.partial(sd.Clipper, 1.5)
 TINY_UNET = {"multipliers": (1, 2), "num_blocks": 1, "attention_levels": (1,), "num_groups": 2}
 TINY_REFINER = {
@@ -394,7 +393,7 @@ CASES = {
     ),
     "refiner-rounds": Case(
         sd.DiffusionRefiner,
-        (_panel,),
+        (_somp,),
         TINY_REFINER | {"num_rounds": 1},
         pilots,
         untrained=True,

@@ -32,6 +32,7 @@ from sionna_diffusion.nearfield._refiner_fit import (
     fit_network,
 )
 from sionna_diffusion.nearfield._rounds import Rounds
+from sionna_diffusion.nearfield._solve import MAX_DELAYS
 
 _COMPACT_NETWORK = {
     "num_channels": 16,
@@ -157,7 +158,7 @@ class DiffusionRefiner(Estimator, LearnedBlock):
         self.sampler, self.num_steps = check_sampler(sampler, num_steps)
         self.conditioning = check_choice("conditioning", conditioning, ("measurements", "estimate"))
         self.domain = check_choice("domain", domain, VIEWS)
-        self.num_delays = check_integer("num_delays", num_delays, 1, 128)
+        self.num_delays = check_integer("num_delays", num_delays, 1, MAX_DELAYS)
         if num_rounds is None:
             num_rounds = 3 * (conditioning == "measurements" and domain == "angle-delay")
         self.num_rounds = check_integer("num_rounds", num_rounds, 0, 8)

@@ -16,7 +16,7 @@ from sionna_diffusion.core._matrices import embedded
 from sionna_diffusion.core._types import Tensor
 from sionna_diffusion.nearfield._array import Array
 
-_MAX_ANGLES = 2**14
+MAX_DELAYS, _MAX_ANGLES = 128, 2**14
 #: Of conjugate gradients on a line without gaps, and the fewest on any other array.
 _LINE_ITERATIONS, _MIN_ITERATIONS = 6, 14
 #: Variance added to each delay, as a share of its angle's. It keeps single precision enough.
@@ -64,6 +64,9 @@ class Angles:
         self.num_iterations = _LINE_ITERATIONS if self.is_full_line else enough
         steps = (np.array(list(np.ndindex(self.shape))) - sizes // 2) / (sizes * pitches)
         self._dft = _as_real(np.exp(-2j * np.pi * steps @ offsets) / np.sqrt(self.count))
+        #: The probe of `posterior_error`. NumPy keeps the stream of this generator fixed.
+        signs = np.random.RandomState(0).choice([-1, 1], (1, array.num_ant, 2, MAX_DELAYS))
+        self.signs = ops.convert_to_tensor(signs.astype(np.float32))
 
     def from_antennas(self, signals: Tensor) -> Tensor:
         """Cells from ``[batch, num_ant, 2, delays]``."""
@@ -141,9 +144,10 @@ def posterior_error(evidence: Evidence, covariance: Tensor) -> Tensor:
     The variances of `solve` leave out how cells leak into each other. This is Hutchinson's
     estimate of the true trace, from one fixed probe.
     """
-    shape = 1, evidence.gram.shape[-1] // 2, 2, covariance.shape[-1]
-    signs = np.random.RandomState(0).choice(np.array([-1, 1], np.float32), shape)
+    signs = evidence.angles.signs[..., : covariance.shape[-1]]
     zeros = ops.zeros_like(evidence.matched)
-    probe = zeros + evidence.angles.from_antennas(ops.convert_to_tensor(signs))
+    # Rounding decides the sign of each delay's basis vector, so the probe follows that.
+    flips = ops.where(ops.sum(evidence.matched, (1, 2), keepdims=True) < 0, -1.0, 1.0)
+    probe = flips * evidence.angles.from_antennas(signs)
     response = solve(evidence._replace(matched=probe), zeros, covariance, zeros, probe)[0]
-    return ops.abs(ops.sum(probe * response, (1, 2, 3)))[:, None, None] / signs.size
+    return ops.abs(ops.sum(probe * response, (1, 2, 3)))[:, None, None] / math.prod(signs.shape)

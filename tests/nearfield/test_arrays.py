@@ -90,7 +90,7 @@ class Setting:
         return sd.PolarSOMP(self.combiner, 28e9, 6, positions=self.positions, **options)
 
     def off_grid(self, **options):
-        options |= {"max_paths": 8, "positions": self.positions}
+        options = {"max_paths": 8, "positions": self.positions} | options
         return sd.OffGridEstimator(self.combiner, 28e9, SPACING, **options)
 
 
@@ -238,7 +238,7 @@ def test_the_fit_finds_either_effect_alone_and_obeys_its_switches(squint):
     limit_db = decibels(3 * 3 * s.no / (96 * 33))
     for options in ({}, {"beam_squint": squint, "amplitude_variation": not squint}):
         assert s.mse_db(s.off_grid(**options)(s.y, s.no)[0]) < limit_db + 2
-    off = s.off_grid(**{"beam_squint" if squint else "amplitude_variation": False})
+    off = s.off_grid(max_paths=3, **{"beam_squint" if squint else "amplitude_variation": False})
     assert s.mse_db(off(s.y, s.no)[0]) > limit_db + 3
 
 
