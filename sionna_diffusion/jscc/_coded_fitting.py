@@ -57,7 +57,7 @@ def _draw(
     images, no = objective.draw_batch(rng)
     crops = images.reshape(-1, *MOSAIC[1:], 3)
     with backend.no_gradients():
-        x = to_numpy(codec.analyse(ops.convert_to_tensor(crops, codec._dtype)))
+        x = to_numpy(codec._transform.analyse_rgb(ops.convert_to_tensor(crops, codec._dtype)))
     pictures = zip(
         x.reshape(len(no), -1, NUM_COEFFICIENTS), -10 * np.log10(no.ravel()), strict=True
     )

@@ -11,16 +11,14 @@ MODELS = tuple(f"{kind}-{letter}" for kind in ("cdl", "tdl") for letter in "abcd
 _CARRIER_FREQUENCY, _DELAY_SPREAD, _SPEED = 3.5e9, 300e-9, 3.0
 
 
-def grid_channel(name: str, num_rx_ant: int = 1, estimator: Any = "learned") -> GridChannel:
+def grid_channel(name: str, estimator: Any = "learned") -> GridChannel:
     """One of `MODELS` on 24 resource blocks of 30 kHz, with pilots in two of 14 symbols."""
     pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
     grid, (kind, letter) = ResourceGrid(14, 288, 30e3, **pilots), name.upper().split("-")
     arguments = letter, _DELAY_SPREAD, _CARRIER_FREQUENCY
     if kind == "TDL":
-        model = TDL(*arguments, min_speed=_SPEED, num_rx_ant=num_rx_ant)
+        model = TDL(*arguments, min_speed=_SPEED)
     else:
-        arrays = (
-            AntennaArray(1, n, "single", "V", "omni", _CARRIER_FREQUENCY) for n in (1, num_rx_ant)
-        )
-        model = CDL(*arguments, *arrays, "uplink", min_speed=_SPEED)
+        antenna = AntennaArray(1, 1, "single", "V", "omni", _CARRIER_FREQUENCY)
+        model = CDL(*arguments, antenna, antenna, "uplink", min_speed=_SPEED)
     return GridChannel(grid, model, estimator=estimator)

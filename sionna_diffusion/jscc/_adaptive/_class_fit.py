@@ -24,7 +24,7 @@ def fit_classes(sender: Sender, images: np.ndarray, verbose: bool) -> np.ndarray
         batch = ops.convert_to_tensor(images[start : start + _PICTURES_AT_A_TIME], sender._dtype)
         with backend.no_gradients():
             scale = to_numpy(scale_of(sender.classify(batch, table).scale, sender._dtype))
-            coefficients = to_numpy(sender.analyse(flatten_batch(batch, 3)))
+            coefficients = to_numpy(sender._transform.analyse_rgb(flatten_batch(batch, 3)))
         scaled = scale * coefficients.reshape(len(scale), -1, NUM_COEFFICIENTS)[..., NUM_MEANS:]
         scaled = scaled * 2 ** (_SPREAD * rng.standard_normal((*scaled.shape[:2], 1), np.float32))
         pieces.append(np.square(scaled, dtype=np.float32).reshape(-1, scaled.shape[-1]))

@@ -62,10 +62,6 @@ class Sender(End):
         x = ops.reshape(x, (-1, choice.classes.shape[1] * NUM_COEFFICIENTS))
         return self._packets(backend.take_in_rows(x, slots.source), slots.role, choice)
 
-    def analyse(self, images: Tensor) -> Tensor:
-        """The coefficients of plain images ``[count, height, width, 3]``."""
-        return self._transform.analyse(self._transform.from_rgb(images))
-
     def classify(self, images: Tensor, table: Tensor) -> Choice:
         """The scale and the classes, which are chosen for the plain pictures."""
         num_pieces, height, width = images.shape[1:4]
@@ -73,7 +69,7 @@ class Sender(End):
         num_tiles = num_pieces * math.prod(grid)
 
         def means_and_costs(window: Tensor) -> Tensor:
-            x = self.analyse(window)
+            x = self._transform.analyse_rgb(window)
             energies = ops.reshape(ops.square(x[..., NUM_MEANS:]), (-1, slopes.shape[1]))
             costs = backend.matmul_transposed(energies, slopes)
             costs = ops.reshape(costs, (-1, *x.shape[1:3], NUM_CLASSES))

@@ -79,6 +79,10 @@ class Transform:
         x = ops.transpose(ops.reshape(x, (-1, 3, rows, TILE, columns, TILE)), (0, 2, 4, 1, 3, 5))
         return ops.take(ops.reshape(x, (-1, rows, columns, NUM_COEFFICIENTS)), self._order, 3)
 
+    def analyse_rgb(self, images: Tensor) -> Tensor:
+        """Those of plain images."""
+        return self.analyse(self.from_rgb(images))
+
     def synthesise(self, coefficients: Tensor) -> Tensor:
         """The inverse of `analyse`."""
         _, lapping, basis = self._inverse

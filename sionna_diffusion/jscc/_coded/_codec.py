@@ -62,10 +62,6 @@ class CodedCodec(AdaptiveCodec):
         levels = to_numpy(self.classes.levels()).astype(np.uint8)
         return SliceCoder(levels, self.context.arrays(), step)
 
-    def analyse(self, images: Tensor) -> Tensor:
-        """The coefficients of ``[count, height, width, 3]``, in whole tiles."""
-        return self._transform.analyse(self._transform.from_rgb(images))
-
     @backend.untraced
     def encode(self, images: Tensor) -> Tensor:
         images = in_whole_tiles(images, TILE)
@@ -75,7 +71,9 @@ class CodedCodec(AdaptiveCodec):
         frames = np.zeros((images.shape[0], math.prod(grid), self.symbols_per_tile, 2), self._dtype)
         with backend.no_gradients():
             for index, frame in enumerate(frames):
-                x = in_windows(self.analyse, [images[index : index + 1]], grid, 1, "Encoding")
+                x = in_windows(
+                    self._transform.analyse_rgb, [images[index : index + 1]], grid, 1, "Encoding"
+                )
                 frame.flat = coder.write(to_numpy(x).reshape(-1, NUM_COEFFICIENTS), slices)
         pairs = self._spreading.spread(Split.from_pairs(ops.convert_to_tensor(frames))).pairs()
         return ops.reshape(pairs, (-1, self.symbols_per_tile, 2))

@@ -25,7 +25,7 @@ def codec():
 @pytest.fixture(scope="module")
 def tiles(codec):
     image = sd.jscc.sample_images("test")[0][None, 64:160, 128:256] / 255
-    return as_array(codec.analyse(as_tensor(image))).reshape(-1, 3072)
+    return as_array(codec._transform.analyse_rgb(as_tensor(image))).reshape(-1, 3072)
 
 
 def written(coder, tiles, scale, step):
